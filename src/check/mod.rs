@@ -1,0 +1,70 @@
+//! Checkers: a history in, a verdict with evidence out. None of them knows any workload.
+
+mod assertions;
+mod atomicity;
+mod consistency;
+mod deadline;
+mod deadlock;
+mod linearizable;
+mod model;
+#[cfg(test)]
+mod notation;
+
+pub(crate) use assertions::{Always, Eventually, NoPanic};
+pub use atomicity::Atomicity;
+pub use consistency::Consistency;
+pub use deadline::Deadline;
+pub use deadlock::DeadlockFreedom;
+pub use model::{Model, Register};
+
+use crate::history::History;
+
+/// Judges one property of a run.
+pub trait Checker {
+    /// The property's name, as `--check` takes it.
+    fn property(&self) -> &str;
+
+    /// Judges a history. The answer must depend on nothing else.
+    fn check(&self, history: &History) -> Verdict;
+}
+
+/// A checker's answer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[must_use]
+pub enum Verdict {
+    /// Nothing in the history breaks the property.
+    Holds {
+        /// How many facts were judged. The count exposes a pass that examined nothing.
+        examined: u64,
+    },
+    /// The history breaks the property.
+    Violated(Violation),
+    /// No answer, for this reason. This is never a pass.
+    Unknown(String),
+}
+
+/// The evidence against a property.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Violation {
+    /// The anomaly, free of times and node numbers. Failures of one property and kind count as one.
+    pub kind: String,
+    /// One sentence on what broke.
+    pub explanation: String,
+    /// The few events that prove it, as ascending indices into the history.
+    pub witness: Vec<usize>,
+}
+
+impl Verdict {
+    /// A violation; see [`Violation`] for the arguments.
+    pub fn violated(
+        kind: impl Into<String>,
+        explanation: impl Into<String>,
+        witness: impl IntoIterator<Item = usize>,
+    ) -> Verdict {
+        let mut witness: Vec<usize> = witness.into_iter().collect();
+        witness.sort_unstable();
+        witness.dedup();
+        Verdict::Violated(Violation { kind: kind.into(), explanation: explanation.into(), witness })
+    }
+}

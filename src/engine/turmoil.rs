@@ -1,0 +1,51 @@
+//! The turmoil engine: each node is a host with a paused tokio runtime of its own.
+
+use std::future::pending;
+use std::time::{Duration, SystemTime};
+
+use crate::sim::{Order, Record, RunOptions, Setup, Simulation, Task};
+use crate::{Error, Time};
+
+/// With a shorter tick, tokio's timers and turmoil's clock drift apart.
+const TICK: Duration = Duration::from_millis(1);
+
+fn spawn(task: Task) {
+    tokio::task::spawn_local(task);
+}
+
+pub(super) fn run(setup: Setup, options: RunOptions) -> Result<Record, Error> {
+    let simulation = Simulation::new(setup, options, spawn);
+    let mut sim = turmoil::Builder::new()
+        .tick_duration(TICK)
+        .rng_seed(simulation.seed())
+        // The default is the real time, which would differ between runs.
+        .epoch(SystemTime::UNIX_EPOCH + Duration::from_secs(1_700_000_000))
+        .simulation_duration(Duration::MAX)
+        .build();
+    let roster = simulation.roster();
+    let hosts: Vec<_> = roster.all().iter().map(|node| sim.lookup(roster.name(node))).collect();
+    for node in roster.all() {
+        let simulation = simulation.clone();
+        sim.host(hosts[node.index()], move || {
+            let simulation = simulation.clone();
+            async move {
+                simulation.start(node).into_iter().for_each(spawn);
+                // turmoil stops a host whose software returns, and its other tasks with it.
+                pending().await
+            }
+        });
+    }
+    let mut now = Time::ZERO;
+    while simulation.advance_to(now) {
+        while let Some(order) = simulation.next_order() {
+            match order {
+                Order::Boot(_) => {}
+                Order::Kill(node) => sim.crash(hosts[node.index()]),
+                Order::Restart(node) => sim.bounce(hosts[node.index()]),
+            }
+        }
+        sim.step().map_err(|cause| Error::Internal(format!("turmoil stopped: {cause}")))?;
+        now = now + TICK;
+    }
+    Ok(simulation.finish())
+}

@@ -1,0 +1,104 @@
+//! Events in words, for timelines and reports.
+
+use super::{Decision, Due, EventKind, History, Loss, Status, Value, Vote};
+use crate::time::{format_decimal, rounded};
+
+impl History {
+    /// What an event's node did, as a phrase that follows the node's name.
+    pub fn describe(&self, event: usize) -> String {
+        let name = |node: &_| self.roster.name(*node);
+        match &self.events[event].kind {
+            EventKind::Start => "restarts".into(),
+            EventKind::Crash { records_lost: 0 } => "crashes".into(),
+            EventKind::Crash { records_lost } => {
+                format!("crashes, losing {}", counted(*records_lost, "unsynced record"))
+            }
+            EventKind::Pause => "is paused".into(),
+            EventKind::Resume => "resumes".into(),
+            EventKind::Clock { error_nanos, drift_ppm } => describe_clock(*error_nanos, *drift_ppm),
+            EventKind::Heal => "the faults heal".into(),
+            EventKind::Panic { place, message } => format!("panics at {place}: {message}"),
+            EventKind::Enter(state) => format!("enters {state}"),
+            EventKind::Enlist { txn, voters } => {
+                let voters: Vec<_> = voters.iter().map(name).collect();
+                format!("enlists {} in transaction {txn}", voters.join(", "))
+            }
+            EventKind::Vote(txn, Vote::Yes) => format!("votes yes on transaction {txn}"),
+            EventKind::Vote(txn, Vote::No) => format!("votes no on transaction {txn}"),
+            EventKind::Decide(txn, Decision::Commit) => format!("commits transaction {txn}"),
+            EventKind::Decide(txn, Decision::Abort) => format!("aborts transaction {txn}"),
+            EventKind::Begin { work, due: None } => format!("begins {work}"),
+            EventKind::Begin { work, due: Some(Due::True(due)) } => {
+                format!("begins {work}, due at {due}")
+            }
+            EventKind::Begin { work, due: Some(Due::Local(due)) } => {
+                format!("begins {work}, due at {due} on its own clock")
+            }
+            EventKind::Finish { work, .. } => format!("finishes {work}"),
+            EventKind::Wait(lock) => format!("has {} wait for {}", lock.owner, lock.resource),
+            EventKind::Hold(lock) => format!("grants {} to {}", lock.resource, lock.owner),
+            EventKind::Release(lock) => format!("frees {} from {}", lock.resource, lock.owner),
+            EventKind::Invoke { f, input: Value::Nil, .. } => format!("invokes {f}"),
+            EventKind::Invoke { f, input, .. } => format!("invokes {f} {input}"),
+            EventKind::Complete { op, status, output } => {
+                let f = self.function_of(*op, event);
+                match status {
+                    Status::Ok if *output == Value::Nil && f != "read" => format!("completes {f}"),
+                    Status::Ok => format!("completes {f} → {output}"),
+                    Status::Fail => format!("learns that its {f} failed"),
+                    Status::Info => format!("gives up on its {f}, outcome unknown"),
+                }
+            }
+            EventKind::Broken { assertion, detail } => format!("breaks `{assertion}`: {detail}"),
+            EventKind::Eventually(assertion, truth) => format!("finds `{assertion}` {truth}"),
+            EventKind::Note(topic, value) => format!("notes {topic} {value}"),
+            EventKind::Send { to, body, .. } => format!("sends {body} to {}", name(to)),
+            EventKind::Receive { from, name: message, .. } => {
+                format!("receives {message} from {}", name(from))
+            }
+            EventKind::Lost { from, name: message, why, .. } => {
+                let why = match why {
+                    Loss::Dropped => "it is dropped",
+                    Loss::Cut => "the link is cut",
+                    Loss::Down => "it is down",
+                    Loss::Reset => "the connection is broken",
+                };
+                format!("misses {message} from {}: {why}", name(from))
+            }
+            EventKind::Reconnect(peer) => format!("reconnects to {}", name(peer)),
+            EventKind::Write(record) => format!("writes {record}"),
+            EventKind::Sync(records) => format!("has synced {}", counted(*records, "record")),
+            EventKind::Log(line) => format!("logs: {line}"),
+            EventKind::Fault { index, text, .. } => format!("fault {}: {text}", index + 1),
+            EventKind::Repair(index) => format!("fault {} ends", index + 1),
+        }
+    }
+
+    fn function_of(&self, op: usize, before: usize) -> &str {
+        let invocation = self.events[..before].iter().rev().find_map(|event| match &event.kind {
+            EventKind::Invoke { op: invoked, f, .. } if *invoked == op => Some(&**f),
+            _ => None,
+        });
+        invocation.unwrap_or("operation")
+    }
+}
+
+fn describe_clock(error_nanos: i64, drift_ppm: i64) -> String {
+    let error = match error_nanos {
+        0 => "right".to_owned(),
+        1.. => format!("{} ahead", rounded(error_nanos)),
+        _ => format!("{} behind", rounded(error_nanos.saturating_neg())),
+    };
+    let percent = format_decimal(drift_ppm.abs(), 10_000);
+    match drift_ppm {
+        0 => format!("has a clock that is {error}"),
+        1.. => format!("has a clock that is {error} and runs {percent}% fast"),
+        _ => format!("has a clock that is {error} and runs {percent}% slow"),
+    }
+}
+
+/// `1 run`, `2 runs`.
+pub(crate) fn counted(count: impl std::fmt::Display, noun: &str) -> String {
+    let count = count.to_string();
+    format!("{count} {noun}{}", if count == "1" { "" } else { "s" })
+}

@@ -1,0 +1,373 @@
+//! One `[[fault]]` of a script, and the rules on which keys go together.
+
+use std::fmt;
+
+use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
+use serde::de::{self, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde::{Deserialize, Serialize, Serializer};
+
+use super::amount::{Chance, Drift, Lasts, Nth, Range, Span};
+use super::keyword::{DiskMode, Kind, Pattern, Step, Unsynced};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Fault {
+    pub kind: Kind,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub target: Option<Names>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shape: Option<Shape>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub groups: Option<Vec<Names>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub from: Option<Names>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub to: Option<Names>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub message: Option<Names>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub nth: Option<Range<Nth>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rate: Option<Range<Chance>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mode: Option<DiskMode>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub by: Option<Span>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub offset: Option<Span>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub drift: Option<Range<Drift>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unsynced: Option<Unsynced>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub at: Option<Span>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub every: Option<Span>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub on: Option<Trigger>,
+    #[serde(rename = "for", skip_serializing_if = "Option::is_none")]
+    pub lasts: Option<Lasts>,
+}
+
+/// What is wrong with a fault, and under which key.
+pub(crate) struct Flaw {
+    pub key: &'static str,
+    pub cause: String,
+}
+
+impl Flaw {
+    pub fn at(key: &'static str, cause: impl Into<String>) -> Flaw {
+        Flaw { key, cause: cause.into() }
+    }
+}
+
+impl Fault {
+    pub fn of_kind(kind: Kind) -> Fault {
+        Fault {
+            kind,
+            target: None,
+            shape: None,
+            groups: None,
+            from: None,
+            to: None,
+            message: None,
+            nth: None,
+            rate: None,
+            mode: None,
+            by: None,
+            offset: None,
+            drift: None,
+            unsynced: None,
+            at: None,
+            every: None,
+            on: None,
+            lasts: None,
+        }
+    }
+
+    /// Explicit groups, under either of their keys.
+    pub fn explicit_groups(&self) -> Option<&[Names]> {
+        match &self.shape {
+            Some(Shape::Groups(groups)) => Some(groups),
+            _ => self.groups.as_deref(),
+        }
+    }
+
+    /// A key that would be ignored is an error: the script would test less than its author believes.
+    pub fn validate(&self) -> Result<(), Flaw> {
+        let kind = self.kind;
+        let (on_messages, is_partition) = (kind.acts_on_messages(), kind == Kind::Partition);
+        let is_slow_disk = kind == Kind::Disk && self.mode == Some(DiskMode::Slow);
+        for (key, is_given, fits) in [
+            ("shape", self.shape.is_some(), is_partition),
+            ("groups", self.groups.is_some(), is_partition),
+            ("from", self.from.is_some(), on_messages || is_partition),
+            ("to", self.to.is_some(), on_messages || is_partition),
+            ("message", self.message.is_some(), on_messages),
+            ("mode", self.mode.is_some(), kind == Kind::Disk),
+            (
+                "by",
+                self.by.is_some(),
+                matches!(kind, Kind::Delay | Kind::Duplicate) || is_slow_disk,
+            ),
+            ("offset", self.offset.is_some(), kind == Kind::Clock),
+            ("drift", self.drift.is_some(), kind == Kind::Clock),
+            ("unsynced", self.unsynced.is_some(), kind == Kind::Crash),
+        ] {
+            if is_given && !fits {
+                return Err(Flaw::at(
+                    key,
+                    format!("`{key}` has no meaning in this `{}` fault", kind.name()),
+                ));
+            }
+        }
+        let lasts = if let Some(Lasts::For(span)) = self.lasts { Some(span) } else { None };
+        for (key, span) in [("at", self.at), ("every", self.every), ("for", lasts), ("by", self.by)]
+        {
+            if span.is_some_and(Span::is_negative) {
+                return Err(Flaw::at(key, format!("`{key}` cannot be negative")));
+            }
+        }
+        self.validate_combinations()
+    }
+
+    fn validate_combinations(&self) -> Result<(), Flaw> {
+        let kind = self.kind;
+        let has_ends = self.from.is_some() || self.to.is_some();
+        let has_sides = self.explicit_groups().is_some() || (kind == Kind::Partition && has_ends);
+        let trigger_nth = self.on.as_ref().is_some_and(|on| on.nth.is_some());
+        let broken = [
+            (
+                kind == Kind::Delay && self.by.is_none(),
+                "kind",
+                "a `delay` needs `by`, such as \"20ms\"",
+            ),
+            (
+                kind == Kind::Clock && self.offset.is_none() && self.drift.is_none(),
+                "kind",
+                "a `clock` fault needs an `offset` or a `drift`",
+            ),
+            (
+                kind == Kind::Disk && self.mode.is_none(),
+                "kind",
+                "a `disk` fault needs a `mode`: slow, torn, error, full or corrupt",
+            ),
+            (self.nth.is_some() && self.rate.is_some(), "rate", "give `nth` or `rate`, not both"),
+            (
+                !kind.acts_on_messages() && self.nth.is_some() && self.on.is_none(),
+                "nth",
+                "`nth` counts the steps that `on` names, and there is no `on`",
+            ),
+            (
+                !kind.acts_on_messages()
+                    && trigger_nth
+                    && (self.nth.is_some() || self.rate.is_some()),
+                "on",
+                "`on` has its own `nth`, so the fault can have neither `nth` nor `rate`",
+            ),
+            (
+                self.shape.is_some() && self.groups.is_some(),
+                "groups",
+                "give `shape` or `groups`, not both",
+            ),
+            (
+                kind == Kind::Partition
+                    && has_ends
+                    && (self.groups.is_some()
+                        || self
+                            .shape
+                            .as_ref()
+                            .is_some_and(|shape| *shape != Shape::Named(Pattern::OneWay))),
+                "from",
+                "`from` and `to` make a one-way cut, which fits no other shape",
+            ),
+            (
+                has_sides && self.target.is_some() && self.on.is_none(),
+                "target",
+                "a partition with named sides has no use for a `target`",
+            ),
+            (
+                self.explicit_groups().is_some_and(<[_]>::is_empty),
+                "kind",
+                "a partition needs a group",
+            ),
+        ];
+        broken
+            .into_iter()
+            .find(|rule| rule.0)
+            .map_or(Ok(()), |(_, key, cause)| Err(Flaw::at(key, cause)))
+    }
+}
+
+/// One name, or a list of them.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Names(pub Vec<String>);
+
+impl Names {
+    pub fn one(name: impl Into<String>) -> Names {
+        Names(vec![name.into()])
+    }
+}
+
+impl Serialize for Names {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match &self.0[..] {
+            [name] => name.serialize(serializer),
+            names => names.serialize(serializer),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Names {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Names, D::Error> {
+        match WordOr::<Vec<String>>::read(deserializer, "a name or a list of names")? {
+            WordOr::Word(name) => Ok(Names::one(name)),
+            WordOr::Other(names) if names.is_empty() => {
+                Err(de::Error::custom("the list names nothing"))
+            }
+            WordOr::Other(names) => Ok(Names(names)),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[serde(untagged)]
+pub(crate) enum Shape {
+    Named(Pattern),
+    Groups(Vec<Names>),
+}
+
+impl<'de> Deserialize<'de> for Shape {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Shape, D::Error> {
+        match WordOr::read(
+            deserializer,
+            "a shape's name, or groups such as [[\"a\"], [\"b\", \"c\"]]",
+        )? {
+            WordOr::Word(word) => {
+                Pattern::parse(&word).map(Shape::Named).map_err(de::Error::custom)
+            }
+            WordOr::Other(groups) => Ok(Shape::Groups(groups)),
+        }
+    }
+}
+
+/// The step that sets a fault off.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Trigger {
+    /// `None` matches a step of any sort.
+    pub step: Option<Step>,
+    /// The message, record or state; `None` matches any.
+    pub name: Option<String>,
+    /// Whose step, if not the target's.
+    pub node: Option<Names>,
+    pub nth: Option<Range<Nth>>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct TriggerTable {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    send: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    receive: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    log: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    write: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    enter: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    node: Option<Names>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    nth: Option<Range<Nth>>,
+}
+
+impl TriggerTable {
+    fn slot(&mut self, step: Step) -> &mut Option<String> {
+        match step {
+            Step::Send => &mut self.send,
+            Step::Receive => &mut self.receive,
+            Step::Log => &mut self.log,
+            Step::Write => &mut self.write,
+            Step::Enter => &mut self.enter,
+        }
+    }
+}
+
+impl Serialize for Trigger {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut table =
+            TriggerTable { node: self.node.clone(), nth: self.nth, ..TriggerTable::default() };
+        if let Some(step) = self.step {
+            *table.slot(step) = Some(self.name.clone().unwrap_or_else(|| "*".to_owned()));
+        }
+        table.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Trigger {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Trigger, D::Error> {
+        let any = Trigger { step: None, name: None, node: None, nth: None };
+        let mut table: TriggerTable =
+            match WordOr::read(deserializer, "a step such as { send = \"Yes\" }")? {
+                WordOr::Word(word) if word.eq_ignore_ascii_case("any") => return Ok(any),
+                WordOr::Word(word) => {
+                    return Ok(Trigger {
+                        step: Some(Step::parse(&word).map_err(de::Error::custom)?),
+                        ..any
+                    });
+                }
+                WordOr::Other(table) => table,
+            };
+        let mut named = Step::ALL.iter().filter_map(|&step| Some((step, table.slot(step).take()?)));
+        let (step, name) = named.next().unzip();
+        if named.next().is_some() {
+            return Err(de::Error::custom(
+                "`on` takes one step; write another fault for the other",
+            ));
+        }
+        Ok(Trigger {
+            step,
+            name: name.filter(|name| name != "*"),
+            node: table.node,
+            nth: table.nth,
+        })
+    }
+}
+
+/// A string, or a list or table. Unlike an untagged enum, this keeps the inner error and its place.
+enum WordOr<T> {
+    Word(String),
+    Other(T),
+}
+
+impl<'de, T: Deserialize<'de>> WordOr<T> {
+    fn read<D: Deserializer<'de>>(
+        deserializer: D,
+        expected: &'static str,
+    ) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(WordOrVisitor(expected, std::marker::PhantomData))
+    }
+}
+
+struct WordOrVisitor<T>(&'static str, std::marker::PhantomData<T>);
+
+impl<'de, T: Deserialize<'de>> Visitor<'de> for WordOrVisitor<T> {
+    type Value = WordOr<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(self.0)
+    }
+
+    fn visit_str<E>(self, word: &str) -> Result<Self::Value, E> {
+        Ok(WordOr::Word(word.trim().to_owned()))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<Self::Value, A::Error> {
+        T::deserialize(SeqAccessDeserializer::new(items)).map(WordOr::Other)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, entries: A) -> Result<Self::Value, A::Error> {
+        T::deserialize(MapAccessDeserializer::new(entries)).map(WordOr::Other)
+    }
+}

@@ -1,0 +1,22 @@
+//! Nemesis scripts, and the concrete schedule that a seed draws from them.
+//!
+//! A [`Script`] is bound to a workload's nodes once, as a `Plan`. In each run a `Director` follows the
+//! plan and tells the simulator what to inject. What it injected is itself a script with nothing left to
+//! chance, which is what a failure file stores.
+
+mod amount;
+mod builtin;
+mod director;
+mod fault;
+mod keyword;
+mod plan;
+mod schedule;
+mod script;
+mod select;
+mod wording;
+
+pub(crate) use director::{Director, Fate, Point, Sending};
+pub(crate) use keyword::{DiskMode, Kind, Step, Unsynced};
+pub(crate) use plan::{Plan, Stage};
+pub(crate) use schedule::{Cut, Duration, Effect, Effects, Injection, Schedule};
+pub use script::Script;

@@ -1,0 +1,198 @@
+//! Scripts bound to one workload: every name resolved and checked, once for all seeds.
+
+use rustc_hash::FxHashMap;
+
+use super::Script;
+use super::amount::{Lasts, Nth, Range, Span};
+use super::fault::{Fault, Flaw, Names, Trigger};
+use super::keyword::Step;
+use super::select::Selection;
+use crate::error::unknown;
+use crate::random::Key;
+use crate::time::rounded;
+use crate::{Error, NodeId, Roster};
+
+const FIRINGS_MAX: i64 = 100_000;
+
+/// What a script needs to know of a workload.
+pub(crate) struct Stage<'a> {
+    pub roster: &'a Roster,
+    pub tags: &'a [&'static str],
+    /// The names of its messages; empty if they are not known.
+    pub messages: &'a [String],
+    pub window_nanos: i64,
+    pub settle_nanos: i64,
+}
+
+#[derive(Debug)]
+pub(crate) struct Plan {
+    pub window_nanos: i64,
+    pub settle_nanos: i64,
+    pub(super) roster: Roster,
+    pub(super) rules: Vec<Rule>,
+    pub(super) caps: Vec<Caps>,
+    /// The rules that wait for a step.
+    pub(super) triggered: Vec<usize>,
+    /// The rules that name one message exactly. A stored schedule can have thousands.
+    pub(super) exact: FxHashMap<ExactMessage, Vec<usize>>,
+}
+
+/// Sender, addressee, name, and ordinal from 1.
+pub(super) type ExactMessage = (NodeId, NodeId, Key, u64);
+
+#[derive(Debug)]
+pub(super) struct Caps {
+    pub script: String,
+    pub faults: u64,
+    pub down: usize,
+}
+
+#[derive(Debug)]
+pub(super) struct Rule {
+    pub script: usize,
+    /// The name of this rule's draws.
+    pub key: Key,
+    pub fault: Fault,
+    pub is_exact: bool,
+    pub target: Selection,
+    pub from: Option<Selection>,
+    pub to: Option<Selection>,
+    pub groups: Vec<Selection>,
+    /// Empty matches any.
+    pub messages: Vec<Key>,
+    pub watch: Option<Watch>,
+}
+
+#[derive(Debug)]
+pub(super) struct Watch {
+    pub step: Option<Step>,
+    pub name: Option<Key>,
+    /// `None` watches the target.
+    pub nodes: Option<Selection>,
+    pub nth: Range<Nth>,
+}
+
+impl Plan {
+    pub fn bind(scripts: &[Script], stage: &Stage) -> Result<Plan, Error> {
+        let longest = |span: fn(&Script) -> Option<Span>, window_nanos| {
+            scripts.iter().filter_map(span).map(|span| span.high.nanos(window_nanos)).max()
+        };
+        let window_nanos = longest(|s| s.window, stage.window_nanos).unwrap_or(stage.window_nanos);
+        let mut plan = Plan {
+            window_nanos,
+            settle_nanos: longest(|s| s.settle, window_nanos).unwrap_or(stage.settle_nanos),
+            roster: stage.roster.clone(),
+            rules: Vec::new(),
+            caps: Vec::new(),
+            triggered: Vec::new(),
+            exact: FxHashMap::default(),
+        };
+        for (script_index, script) in scripts.iter().enumerate() {
+            script.validate()?;
+            plan.caps.push(Caps {
+                script: script.name.clone(),
+                faults: script.max_faults.unwrap_or(u64::MAX),
+                down: script.max_down.unwrap_or(usize::MAX),
+            });
+            for (index, fault) in script.faults.iter().enumerate() {
+                let key = Key::named("nemesis").with(script_index as u64).with(index as u64);
+                plan.add(script_index, key, fault, stage)
+                    .map_err(|flaw| script.mistake(Some(index), flaw.key, flaw.cause))?;
+            }
+        }
+        Ok(plan)
+    }
+
+    /// Each rule's script, kind and wording, in the order of [`Director::effects`](super::Director).
+    pub fn rules(&self) -> impl Iterator<Item = (&str, &Fault)> {
+        self.rules.iter().map(|rule| (&*self.caps[rule.script].script, &rule.fault))
+    }
+
+    fn add(&mut self, script: usize, key: Key, fault: &Fault, stage: &Stage) -> Result<(), Flaw> {
+        if let Some(every) = fault.every {
+            let mean =
+                every.low.nanos(self.window_nanos).midpoint(every.high.nanos(self.window_nanos));
+            if mean == 0 || self.window_nanos / mean > FIRINGS_MAX {
+                let window = rounded(self.window_nanos);
+                let cause = format!(
+                    "this would fire more than {FIRINGS_MAX} times in a window of {window}"
+                );
+                return Err(Flaw::at("every", cause));
+            }
+        }
+        let bind = |key, names: &Option<Names>| {
+            names
+                .as_ref()
+                .map(|names| Selection::bind(names, stage).map_err(|c| Flaw::at(key, c)))
+                .transpose()
+        };
+        let groups_key = if fault.groups.is_some() { "groups" } else { "shape" };
+        let groups = fault.explicit_groups().unwrap_or_default().iter();
+        let messages = fault.message.iter().flat_map(|names| &names.0).filter(|name| *name != "*");
+        let exact = exact_message(fault, stage.roster);
+        let rule = Rule {
+            script,
+            key,
+            fault: fault.clone(),
+            is_exact: exact.is_some(),
+            target: bind("target", &fault.target)?.unwrap_or_else(|| Selection::any_server(stage)),
+            from: bind("from", &fault.from)?,
+            to: bind("to", &fault.to)?,
+            groups: groups
+                .map(|group| {
+                    Selection::bind(group, stage).map_err(|cause| Flaw::at(groups_key, cause))
+                })
+                .collect::<Result<_, _>>()?,
+            messages: messages
+                .map(|name| message_key(name, stage).map_err(|cause| Flaw::at("message", cause)))
+                .collect::<Result<_, _>>()?,
+            watch: (fault.on.as_ref())
+                .map(|on| watch(fault, on, stage).map_err(|cause| Flaw::at("on", cause)))
+                .transpose()?,
+        };
+        if rule.watch.is_some() {
+            self.triggered.push(self.rules.len());
+        }
+        if let Some(message) = exact {
+            self.exact.entry(message).or_default().push(self.rules.len());
+        }
+        self.rules.push(rule);
+        Ok(())
+    }
+}
+
+fn message_key(name: &str, stage: &Stage) -> Result<Key, String> {
+    let key = Key::named(name);
+    if stage.messages.is_empty() || stage.messages.iter().any(|known| Key::named(known) == key) {
+        return Ok(key);
+    }
+    Err(unknown("message", name, stage.messages))
+}
+
+fn watch(fault: &Fault, on: &Trigger, stage: &Stage) -> Result<Watch, String> {
+    let name = on.name.as_deref().map(|name| match on.step {
+        Some(Step::Send | Step::Receive) => message_key(name, stage),
+        _ => Ok(Key::named(name)),
+    });
+    let nth = on.nth.or(fault.nth.filter(|_| !fault.kind.acts_on_messages()));
+    Ok(Watch {
+        step: on.step,
+        name: name.transpose()?,
+        nodes: on.node.as_ref().map(|names| Selection::bind(names, stage)).transpose()?,
+        nth: nth.unwrap_or(Range::exactly(Nth(1))),
+    })
+}
+
+fn exact_message(fault: &Fault, roster: &Roster) -> Option<ExactMessage> {
+    fn only(names: &Option<Names>) -> Option<&str> {
+        if let [name] = &names.as_ref()?.0[..] { Some(name) } else { None }
+    }
+    let is_timed =
+        fault.at.is_some() || fault.every.is_some() || matches!(fault.lasts, Some(Lasts::For(_)));
+    if !fault.kind.acts_on_messages() || is_timed || fault.on.is_some() || fault.target.is_some() {
+        return None;
+    }
+    let (from, to) = (roster.find(only(&fault.from)?)?, roster.find(only(&fault.to)?)?);
+    let message = only(&fault.message).filter(|name| *name != "*")?;
+    Some((from, to, Key::named(message), fault.nth?.fixed()?.0 as u64))
+}

@@ -1,0 +1,174 @@
+//! Concrete faults: what the simulator is told to inject, and the same written down as a script.
+
+use super::Script;
+use super::amount::{Drift, Lasts, Nth, Range, Span};
+use super::director::{Point, Sending};
+use super::fault::{Fault, Names, Shape, Trigger};
+use super::keyword::{DiskMode, Kind, Unsynced};
+use crate::{NodeId, Roster, Time};
+
+/// A fault on nodes or links, with everything drawn.
+#[derive(Clone, Debug)]
+pub(crate) struct Injection {
+    /// The rule that it came from.
+    pub rule: usize,
+    /// Its place in the run's schedule.
+    pub index: usize,
+    pub effect: Effect,
+    pub duration: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Duration {
+    Nanos(i64),
+    UntilHealed,
+    Forever,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Effect {
+    Crash { node: NodeId, unsynced: Option<Unsynced> },
+    Pause { node: NodeId },
+    Partition(Cut),
+    Clock { node: NodeId, offset_nanos: i64, drift_ppm: i64 },
+    Disk { node: NodeId, mode: DiskMode, by_nanos: i64 },
+}
+
+/// The links that a partition severs. Lists of nodes are sorted.
+#[derive(Clone, Debug)]
+pub(crate) enum Cut {
+    /// Two listed nodes can talk only if they share a group. Others are not affected.
+    Groups(Vec<Vec<NodeId>>),
+    OneWay {
+        from: Vec<NodeId>,
+        to: Vec<NodeId>,
+    },
+}
+
+impl Cut {
+    pub fn severs(&self, sender: NodeId, addressee: NodeId) -> bool {
+        let has = |nodes: &[NodeId], node| nodes.binary_search(&node).is_ok();
+        match self {
+            Cut::OneWay { from, to } => has(from, sender) && has(to, addressee),
+            Cut::Groups(groups) => {
+                let mut listed = (false, false);
+                for group in groups {
+                    let here = (has(group, sender), has(group, addressee));
+                    if here == (true, true) {
+                        return false;
+                    }
+                    listed = (listed.0 || here.0, listed.1 || here.1);
+                }
+                listed == (true, true)
+            }
+        }
+    }
+}
+
+/// How often a rule injected a fault, and how many of those changed anything.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Effects {
+    pub injected: u64,
+    pub effective: u64,
+}
+
+/// The faults of one run, in order, such that following them repeats the run.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Schedule {
+    pub script: Script,
+    /// For each fault, whether it changed anything.
+    pub effective: Vec<bool>,
+}
+
+/// When a concrete fault starts.
+#[derive(Clone, Copy)]
+pub(super) enum Moment {
+    At(Time),
+    /// At this point, reached for the nth time.
+    After(Point, u64),
+}
+
+fn names(nodes: &[NodeId], roster: &Roster) -> Names {
+    Names(nodes.iter().map(|&node| roster.name(node)).collect())
+}
+
+fn nth(ordinal: u64) -> Option<Range<Nth>> {
+    Some(Range::exactly(Nth(ordinal as i64)))
+}
+
+impl Injection {
+    pub(super) fn written(&self, moment: Moment, roster: &Roster) -> Fault {
+        let on_node =
+            |kind, node| Fault { target: Some(names(&[node], roster)), ..Fault::of_kind(kind) };
+        let mut fault = match &self.effect {
+            &Effect::Crash { node, unsynced } => Fault { unsynced, ..on_node(Kind::Crash, node) },
+            &Effect::Pause { node } => on_node(Kind::Pause, node),
+            &Effect::Clock { node, offset_nanos, drift_ppm } => Fault {
+                offset: (offset_nanos != 0 || drift_ppm == 0).then(|| Span::of_nanos(offset_nanos)),
+                drift: (drift_ppm != 0).then(|| Range::exactly(Drift(drift_ppm))),
+                ..on_node(Kind::Clock, node)
+            },
+            &Effect::Disk { node, mode, by_nanos } => Fault {
+                mode: Some(mode),
+                by: (mode == DiskMode::Slow).then(|| Span::of_nanos(by_nanos)),
+                ..on_node(Kind::Disk, node)
+            },
+            Effect::Partition(Cut::Groups(groups)) => Fault {
+                shape: Some(Shape::Groups(
+                    groups.iter().map(|group| names(group, roster)).collect(),
+                )),
+                ..Fault::of_kind(Kind::Partition)
+            },
+            Effect::Partition(Cut::OneWay { from, to }) => Fault {
+                from: Some(names(from, roster)),
+                to: Some(names(to, roster)),
+                ..Fault::of_kind(Kind::Partition)
+            },
+        };
+        match moment {
+            Moment::At(time) => fault.at = Some(Span::of_nanos(time.as_nanos())),
+            Moment::After(point, ordinal) => {
+                fault.on = Some(Trigger {
+                    step: Some(point.step),
+                    name: Some(point.name.to_owned()),
+                    node: Some(names(&[point.node], roster)),
+                    nth: nth(ordinal),
+                });
+            }
+        }
+        fault.lasts = match self.duration {
+            Duration::Nanos(nanos) => Some(Lasts::For(Span::of_nanos(nanos))),
+            Duration::UntilHealed => None,
+            Duration::Forever => Some(Lasts::Forever),
+        };
+        fault
+    }
+}
+
+impl Sending {
+    /// The fault that does to this message alone what `rule` did to it.
+    pub(super) fn written(&self, rule: &Fault, by_nanos: i64, roster: &Roster) -> Fault {
+        Fault {
+            from: Some(names(&[self.from], roster)),
+            to: Some(names(&[self.to], roster)),
+            message: Some(Names::one(self.name)),
+            nth: nth(self.ordinal),
+            by: rule.by.map(|_| Span::of_nanos(by_nanos)),
+            lasts: rule.lasts.filter(|lasts| *lasts == Lasts::Forever),
+            ..Fault::of_kind(rule.kind)
+        }
+    }
+}
+
+impl Effect {
+    /// The node that it acts on. A partition has none.
+    pub fn node(&self) -> Option<NodeId> {
+        match *self {
+            Effect::Crash { node, .. }
+            | Effect::Pause { node }
+            | Effect::Clock { node, .. }
+            | Effect::Disk { node, .. } => Some(node),
+            Effect::Partition(_) => None,
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! A fault in words, for tables, timelines and reports.
+
+use std::fmt;
+
+use super::amount::{Amount, Lasts, Span};
+use super::fault::{Fault, Names, Shape, Trigger};
+use super::keyword::{Kind, Step, Unsynced};
+use crate::time::rounded;
+
+impl fmt::Display for Names {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.join(", "))
+    }
+}
+
+fn readable(span: Span) -> String {
+    match span.fixed() {
+        Some(Amount::Nanos(nanos)) => rounded(nanos),
+        _ => span.to_string(),
+    }
+}
+
+impl Fault {
+    fn action(&self) -> String {
+        let target = self.target.as_ref().map_or("any node".to_owned(), Names::to_string);
+        let phrase = |before: &str, names: &Option<Names>| {
+            names.as_ref().map_or(String::new(), |names| format!(" {before} {names}"))
+        };
+        let ends = phrase("from", &self.from) + &phrase("to", &self.to);
+        match (self.kind, self.explicit_groups(), &self.shape) {
+            (Kind::Crash | Kind::Pause, ..) => format!("{} {target}", self.kind.name()),
+            (Kind::Clock, ..) => format!("skew the clock of {target}"),
+            (Kind::Disk, ..) => {
+                format!("give {target} a {} disk", self.mode.map_or("", |m| m.name()))
+            }
+            (Kind::Partition, Some(groups), _) => {
+                let groups: Vec<_> = groups.iter().map(|group| format!("[{group}]")).collect();
+                format!("partition {}", groups.join(" | "))
+            }
+            (Kind::Partition, ..) if !ends.is_empty() => format!("cut the links{ends}"),
+            (Kind::Partition, _, Some(Shape::Named(pattern))) => {
+                format!("partition ({}){}", pattern.name(), phrase("around", &self.target))
+            }
+            (Kind::Partition, ..) => format!("partition{}", phrase("around", &self.target)),
+            (Kind::Drop | Kind::Delay | Kind::Duplicate, ..) => {
+                let what = self.message.as_ref().map_or("messages".to_owned(), Names::to_string);
+                let what = match (self.nth, self.rate) {
+                    (Some(nth), _) => format!("{what} #{nth}"),
+                    (_, Some(rate)) => format!("{rate} of {what}"),
+                    _ => what,
+                };
+                let around =
+                    if self.on.is_none() { phrase("at", &self.target) } else { String::new() };
+                format!("{} {what}{ends}{around}", self.kind.name())
+            }
+        }
+    }
+
+    fn cause(&self, on: &Trigger) -> String {
+        let acts_on_target = !self.kind.acts_on_messages() && self.kind != Kind::Partition;
+        let who = match (&on.node, &self.target) {
+            (Some(node), target) if !acts_on_target || Some(node) != target.as_ref() => {
+                node.to_string()
+            }
+            (None, Some(target)) if !acts_on_target => target.to_string(),
+            _ if acts_on_target => "it".to_owned(),
+            _ => "a node".to_owned(),
+        };
+        let (verb, anything) = match on.step {
+            None => ("takes", "a step"),
+            Some(Step::Send) => ("sends", "a message"),
+            Some(Step::Receive) => ("receives", "a message"),
+            Some(Step::Log) => ("logs", "a record"),
+            Some(Step::Write) => ("writes", "a record"),
+            Some(Step::Enter) => ("enters", "a state"),
+        };
+        let nth = on.nth.or(self.nth.filter(|_| !self.kind.acts_on_messages()));
+        let nth =
+            nth.filter(|nth| nth.high.0 > 1).map_or(String::new(), |nth| format!(" (#{nth})"));
+        format!("just after {who} {verb} {}{nth}", on.name.as_deref().unwrap_or(anything))
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let parts = [
+            Some(self.action()),
+            self.by.or(self.offset).map(|by| format!("by {}", readable(by))),
+            self.drift.map(|drift| format!("with {drift} drift")),
+            self.unsynced.map(|unsynced| match unsynced {
+                Unsynced::Lose => "losing unsynced records".to_owned(),
+                Unsynced::Keep => "keeping unsynced records".to_owned(),
+            }),
+            self.at.map(|at| format!("at {}", readable(at))),
+            self.every.map(|every| format!("every {}", readable(every))),
+            self.on.as_ref().map(|on| self.cause(on)),
+            self.lasts.map(|lasts| match lasts {
+                Lasts::For(span) => format!("for {}", readable(span)),
+                Lasts::Forever => "forever".to_owned(),
+            }),
+            self.rate
+                .filter(|_| !self.kind.acts_on_messages())
+                .map(|rate| format!("({rate} of the time)")),
+        ];
+        f.write_str(&parts.into_iter().flatten().collect::<Vec<_>>().join(" "))
+    }
+}

@@ -1,0 +1,101 @@
+//! The queue of things that are due to happen.
+
+use std::cmp::Ordering;
+use std::collections::BinaryHeap;
+
+use super::network::Parcel;
+use crate::{NodeId, Time};
+
+pub(super) enum Action {
+    /// The fault at this place in `World::faults` ends.
+    EndFault(usize),
+    /// The rule's time has come.
+    Fire(usize),
+    Heal,
+    Boot(NodeId),
+    Deliver(Box<Parcel>),
+    Reconnect(NodeId, NodeId),
+    Synced {
+        node: NodeId,
+        incarnation: u32,
+        records: usize,
+    },
+    Alarm(NodeId),
+}
+
+impl Action {
+    /// Within one instant. Faults come first, so that a stored schedule, which queues its faults at
+    /// other times than the script did, still gives the same order.
+    fn rank(&self) -> u64 {
+        match self {
+            Action::EndFault(_) => 0,
+            Action::Fire(_) => 1,
+            Action::Heal => 2,
+            Action::Boot(_)
+            | Action::Deliver(_)
+            | Action::Reconnect(..)
+            | Action::Synced { .. } => 3,
+            Action::Alarm(_) => 4,
+        }
+    }
+}
+
+struct Entry {
+    time: Time,
+    /// The rank, then a sequence number, so that the heap's internals never decide an order.
+    order: u64,
+    action: Action,
+}
+
+impl Ord for Entry {
+    fn cmp(&self, other: &Entry) -> Ordering {
+        (other.time, other.order).cmp(&(self.time, self.order))
+    }
+}
+
+impl PartialOrd for Entry {
+    fn partial_cmp(&self, other: &Entry) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Entry {
+    fn eq(&self, other: &Entry) -> bool {
+        self.order == other.order
+    }
+}
+
+impl Eq for Entry {}
+
+pub(super) struct Agenda {
+    heap: BinaryHeap<Entry>,
+    sequence: u64,
+    alarms: usize,
+}
+
+impl Agenda {
+    pub fn with_capacity(capacity: usize) -> Agenda {
+        Agenda { heap: BinaryHeap::with_capacity(capacity), sequence: 0, alarms: 0 }
+    }
+
+    pub fn push(&mut self, time: Time, action: Action) {
+        self.sequence += 1;
+        self.alarms += usize::from(matches!(action, Action::Alarm(_)));
+        self.heap.push(Entry { time, order: action.rank() << 60 | self.sequence, action });
+    }
+
+    pub fn pop(&mut self) -> Option<(Time, Action)> {
+        let Entry { time, action, .. } = self.heap.pop()?;
+        self.alarms -= usize::from(matches!(action, Action::Alarm(_)));
+        Some((time, action))
+    }
+
+    pub fn next_time(&self) -> Time {
+        self.heap.peek().map_or(Time::NEVER, |entry| entry.time)
+    }
+
+    /// Alarms stay queued after their timers are cancelled, so they are no sign of life.
+    pub fn has_only_alarms(&self) -> bool {
+        self.heap.len() == self.alarms
+    }
+}

@@ -1,0 +1,306 @@
+//! How a workload describes its system: roles, links, limits and properties.
+
+use std::any::Any;
+use std::marker::PhantomData;
+use std::ops::Range;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::data::Data;
+use super::node::{Handle, Node};
+use super::task::Exit;
+use crate::check::{Always, Checker, Eventually, NoPanic};
+use crate::random::{Choices, Key};
+use crate::time::nanos;
+use crate::{Group, Roster};
+
+/// A system under test. Its fields are the parameters that `--set` changes.
+///
+/// A field named `bug`, an `Option` of an enum, lists planted bugs. `Duration` fields, and ranges of
+/// them, are set as `50ms` and `1ms..5ms`.
+pub trait Workload: Serialize + DeserializeOwned + Send + Sync + 'static {
+    /// What its nodes send each other.
+    type Message: Data;
+
+    /// Adds the roles and the checkers. It is called for every run, so state that nodes share starts
+    /// afresh. The roles and properties must not depend on the seed.
+    fn build(&self, cluster: &mut Cluster<Self::Message>);
+
+    /// Refuses impossible parameters before anything runs.
+    ///
+    /// # Errors
+    /// The rule that they break.
+    fn validate(&self) -> Result<(), String> {
+        Ok(())
+    }
+}
+
+/// What a link promises.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Link {
+    /// Datagrams, which may overtake each other.
+    #[default]
+    Unordered,
+    /// Messages arrive in order, but faults may leave gaps and repeats.
+    Fifo,
+    /// Like TCP: in order, with no gaps or repeats. A loss or a crash breaks the connection, and both
+    /// ends get [`Incoming::Reconnected`](crate::Incoming) once it is back.
+    Connection,
+}
+
+/// Where a crash can fall.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Crashes {
+    /// Between any two effects, such as a send and the log write after it.
+    #[default]
+    Fine,
+    /// Only between handlers, when every task waits for a message or a timer. Papers often assume this.
+    Step,
+}
+
+pub(super) type Program = Box<dyn Fn(Handle) -> Pin<Box<dyn Future<Output = ()>>>>;
+pub(super) type Namer = Box<dyn Fn(&dyn Any) -> Option<&'static str>>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Assertion {
+    Always,
+    Sometimes,
+    Eventually,
+}
+
+/// Times are in nanoseconds; both ends of a range are included.
+#[derive(Clone)]
+pub(crate) struct Settings {
+    pub(super) latency: (i64, i64),
+    pub(super) disk_latency: (i64, i64),
+    pub(super) link: Link,
+    pub(super) links_between: Vec<(Group, Group, Link)>,
+    pub(super) crashes: Crashes,
+    pub(super) linger: Option<i64>,
+    pub(super) event_limit: u64,
+    pub(super) assertions: Vec<(&'static str, Assertion)>,
+    pub window: i64,
+    pub settle: i64,
+    pub tags: Vec<&'static str>,
+}
+
+/// A built cluster, whatever its message type.
+pub(crate) struct Setup {
+    pub roster: Roster,
+    pub settings: Settings,
+    pub checkers: Vec<Box<dyn Checker>>,
+    /// Set if the workload names its own messages.
+    pub message_names: Option<&'static [&'static str]>,
+    pub(super) seed: u64,
+    pub(super) namer: Option<Namer>,
+    /// By role.
+    pub(super) programs: Vec<Program>,
+}
+
+impl Setup {
+    pub fn of<W: Workload>(workload: &W, seed: u64) -> Setup {
+        let settings = Settings {
+            latency: (1_000_000, 10_000_000),
+            disk_latency: (100_000, 1_000_000),
+            link: Link::default(),
+            links_between: Vec::new(),
+            crashes: Crashes::default(),
+            linger: None,
+            event_limit: 1_000_000,
+            assertions: Vec::new(),
+            window: 1_000_000_000,
+            settle: 10_000_000_000,
+            tags: Vec::new(),
+        };
+        let setup = Setup {
+            roster: Roster::default(),
+            settings,
+            checkers: Vec::new(),
+            message_names: None,
+            seed,
+            namer: None,
+            programs: Vec::new(),
+        };
+        let mut cluster = Cluster { setup, message: PhantomData };
+        workload.build(&mut cluster);
+        cluster.check(NoPanic);
+        cluster.setup
+    }
+
+    pub fn sometimes(&self) -> impl Iterator<Item = &'static str> {
+        let assertions = self.settings.assertions.iter();
+        assertions.filter(|(_, kind)| *kind == Assertion::Sometimes).map(|(name, _)| *name)
+    }
+}
+
+/// The system that [`Workload::build`] describes.
+pub struct Cluster<M> {
+    setup: Setup,
+    message: PhantomData<fn(M)>,
+}
+
+impl<M: Data> Cluster<M> {
+    /// Adds `count` nodes that run `program`. A crash drops its future, and a restart calls it again
+    /// on the same disk.
+    pub fn role<F>(
+        &mut self,
+        name: &'static str,
+        count: usize,
+        program: impl Fn(Node<M>) -> F + 'static,
+    ) -> Group
+    where
+        F: Future<Output: Exit> + 'static,
+    {
+        self.add(name, count, false, program)
+    }
+
+    /// Adds clients. Scripts hit them only by name or role, and the run goes on until they return.
+    pub fn clients<F>(
+        &mut self,
+        name: &'static str,
+        count: usize,
+        program: impl Fn(Node<M>) -> F + 'static,
+    ) -> Group
+    where
+        F: Future<Output: Exit> + 'static,
+    {
+        self.add(name, count, true, program)
+    }
+
+    fn add<F>(
+        &mut self,
+        name: &'static str,
+        count: usize,
+        is_client: bool,
+        program: impl Fn(Node<M>) -> F + 'static,
+    ) -> Group
+    where
+        F: Future<Output: Exit> + 'static,
+    {
+        assert!(self.setup.roster.role(name).is_none(), "the role `{name}` is added twice");
+        let program = Rc::new(program);
+        self.setup.programs.push(Box::new(move |handle| {
+            let program = Rc::clone(&program);
+            Box::pin(async move {
+                let exit = program(Node::new(handle.clone())).await;
+                handle.exit(exit.into_result(), true);
+            })
+        }));
+        self.setup.roster.add(name, count, is_client)
+    }
+
+    /// Judges every run with `checker`.
+    pub fn check(&mut self, checker: impl Checker + 'static) -> &mut Self {
+        self.setup.checkers.push(Box::new(checker));
+        self
+    }
+
+    /// Declares a property that nodes assert with [`Node::always`].
+    pub fn always(&mut self, name: &'static str) -> &mut Self {
+        self.setup.settings.assertions.push((name, Assertion::Always));
+        self.check(Always(name))
+    }
+
+    /// Declares a situation that some run should reach, as told by [`Node::sometimes`].
+    pub fn sometimes(&mut self, name: &'static str) -> &mut Self {
+        self.setup.settings.assertions.push((name, Assertion::Sometimes));
+        self
+    }
+
+    /// Declares a property that must be true in the end, as told by [`Node::eventually`].
+    pub fn eventually(&mut self, name: &'static str) -> &mut Self {
+        self.setup.settings.assertions.push((name, Assertion::Eventually));
+        self.check(Eventually(name))
+    }
+
+    /// Declares a tag that nodes [set](Node::tag) and scripts aim at, such as `leader`.
+    ///
+    /// # Panics
+    /// Beyond 64 tags.
+    pub fn tag(&mut self, name: &'static str) -> &mut Self {
+        assert!(self.setup.settings.tags.len() < 64, "a workload can have at most 64 tags");
+        self.setup.settings.tags.push(name);
+        self
+    }
+
+    /// How long a message takes, both ends included. The default is 1 to 10 ms.
+    pub fn latency(&mut self, range: Range<Duration>) -> &mut Self {
+        self.setup.settings.latency = (nanos(range.start), nanos(range.end));
+        self
+    }
+
+    /// How long a sync takes, both ends included. The default is 0.1 to 1 ms.
+    pub fn disk_latency(&mut self, range: Range<Duration>) -> &mut Self {
+        self.setup.settings.disk_latency = (nanos(range.start), nanos(range.end));
+        self
+    }
+
+    /// What links promise. The default is [`Link::Unordered`].
+    pub fn links(&mut self, link: Link) -> &mut Self {
+        self.setup.settings.link = link;
+        self
+    }
+
+    /// What the links between two roles promise, in both directions.
+    pub fn links_between(&mut self, one: Group, other: Group, link: Link) -> &mut Self {
+        self.setup.settings.links_between.push((one, other, link));
+        self
+    }
+
+    /// Where crashes can fall. The default is [`Crashes::Fine`].
+    pub fn crashes(&mut self, crashes: Crashes) -> &mut Self {
+        self.setup.settings.crashes = crashes;
+        self
+    }
+
+    /// How long faults act, which is what a script's percentages are shares of. The default is 1 s.
+    pub fn window(&mut self, window: Duration) -> &mut Self {
+        self.setup.settings.window = nanos(window);
+        self
+    }
+
+    /// How long the system may take to finish its work once all has healed. The default is 10 s.
+    pub fn settle(&mut self, settle: Duration) -> &mut Self {
+        self.setup.settings.settle = nanos(settle);
+        self
+    }
+
+    /// How long a run goes on after healing even with no work open, so that a mistake made in
+    /// recovery can show. The default is a tenth of the time to settle.
+    pub fn linger(&mut self, linger: Duration) -> &mut Self {
+        self.setup.settings.linger = Some(nanos(linger));
+        self
+    }
+
+    /// How many steps a run may take before it ends as `unknown`. Each wake-up of a task and each
+    /// call on a [`Node`] is a step. The default is a million.
+    pub fn event_limit(&mut self, steps: u64) -> &mut Self {
+        self.setup.settings.event_limit = steps;
+        self
+    }
+
+    /// Names messages for scripts, where the variants of `M` say too little. `all` lists every name.
+    pub fn name_messages(
+        &mut self,
+        all: &'static [&'static str],
+        name: fn(&M) -> &'static str,
+    ) -> &mut Self {
+        self.setup.message_names = Some(all);
+        self.setup.namer = Some(Box::new(move |message| message.downcast_ref().map(name)));
+        self
+    }
+
+    /// A number in `0..bound` that depends on the seed and `name` alone, for setting up a run.
+    pub fn choose(&self, name: &str, bound: u64) -> u64 {
+        Choices::new(self.setup.seed)
+            .below(const { Key::named("cluster") }.and(Key::named(name)), bound)
+    }
+}

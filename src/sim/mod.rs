@@ -1,0 +1,29 @@
+//! The world that a node sees: network, clock and disk, and the faults on them.
+//!
+//! All state of a run is in one `World`. Node code reaches it through a [`Node`], and an engine
+//! through a `Simulation`, so faults are written once for every engine.
+
+mod agenda;
+mod clock;
+mod cluster;
+mod data;
+mod disk;
+mod faults;
+mod network;
+mod node;
+mod progress;
+mod recorder;
+mod simulation;
+mod task;
+mod timers;
+mod world;
+
+pub(crate) use cluster::Setup;
+pub use cluster::{Cluster, Crashes, Link, Workload};
+pub use data::Data;
+pub use disk::DiskError;
+pub use node::{Disk, Incoming, Invocation, Node};
+pub(crate) use simulation::{Record, RunOptions, Simulation};
+pub use task::{Exit, Result};
+pub(crate) use task::{Pulse, Task, catch_panic};
+pub(crate) use world::Order;

@@ -1,0 +1,336 @@
+//! Messages: latency, order, connections, and the faults on them.
+
+use std::any::Any;
+use std::collections::{BTreeMap, VecDeque};
+use std::task::Waker;
+
+use rustc_hash::FxHashMap;
+
+use super::agenda::Action;
+use super::cluster::Link;
+use super::data::{Data, Word, fingerprint, preview};
+use super::world::{World, wake_all};
+use crate::history::{EventKind, Loss};
+use crate::nemesis::{Effect, Fate, Sending, Step};
+use crate::random::Key;
+use crate::{NodeId, Time};
+
+/// A message on its way, in one allocation whatever its type.
+pub(super) struct Parcel<B: ?Sized = dyn Body> {
+    pub header: Header,
+    pub body: B,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Header {
+    pub id: u64,
+    pub from: NodeId,
+    pub to: NodeId,
+    pub word: Word,
+    /// On a connection, how often it had broken when this was sent.
+    epoch: Option<u32>,
+    /// Its receipt was recorded, and then a pause kept it from the node's code.
+    pub is_received: bool,
+}
+
+/// An `Option` of the message, so that it can be moved out of a box of unknown type.
+pub(super) trait Body: Any {
+    fn copy(&self, header: Header) -> Box<Parcel>;
+    fn fingerprint(&self) -> u64;
+    fn preview(&self) -> String;
+}
+
+impl<M: Data> Body for Option<M> {
+    fn copy(&self, header: Header) -> Box<Parcel> {
+        Box::new(Parcel { header, body: self.clone() })
+    }
+
+    fn fingerprint(&self) -> u64 {
+        fingerprint(self)
+    }
+
+    fn preview(&self) -> String {
+        self.as_ref().map(preview).unwrap_or_default()
+    }
+}
+
+impl Parcel {
+    pub fn new<M: Data>(from: NodeId, to: NodeId, word: Word, message: M) -> Box<Parcel> {
+        let header = Header { id: 0, from, to, word, epoch: None, is_received: false };
+        Box::new(Parcel { header, body: Some(message) })
+    }
+
+    pub fn message<M: Data>(&mut self) -> &mut Option<M> {
+        (&mut self.body as &mut dyn Any).downcast_mut().expect("a cluster has one message type")
+    }
+}
+
+pub(super) enum Item {
+    Message(Box<Parcel>),
+    Reconnected(NodeId),
+}
+
+/// A node's end of the network.
+#[derive(Default)]
+pub(super) struct Mail {
+    pub inbox: VecDeque<Item>,
+    pub receivers: Vec<Waker>,
+    /// What a handler sent after a pause began in its middle.
+    held: Vec<Box<Parcel>>,
+}
+
+impl Mail {
+    pub fn wake_receivers(&mut self) {
+        wake_all(&mut self.receivers);
+    }
+
+    fn put(&mut self, item: Item) {
+        self.inbox.push_back(item);
+        self.wake_receivers();
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Health {
+    #[default]
+    Open,
+    Reconnecting,
+    /// The last attempt failed; the next waits for a fault to end.
+    Broken,
+}
+
+#[derive(Default)]
+struct Connection {
+    epoch: u32,
+    health: Health,
+}
+
+pub(super) struct Network {
+    /// Messages between different nodes.
+    pub sent: u64,
+    next_id: u64,
+    /// Partitions in force, as places in `World::faults`.
+    pub cuts: Vec<usize>,
+    /// How many messages of each name each link has carried.
+    ordinals: FxHashMap<Key, u64>,
+    last_arrivals: FxHashMap<(NodeId, NodeId), Time>,
+    connections: BTreeMap<(NodeId, NodeId), Connection>,
+}
+
+impl Network {
+    pub fn new(nodes: usize) -> Network {
+        Network {
+            sent: 0,
+            next_id: 0,
+            cuts: Vec::new(),
+            ordinals: FxHashMap::with_capacity_and_hasher(8 * nodes, Default::default()),
+            last_arrivals: FxHashMap::default(),
+            connections: BTreeMap::new(),
+        }
+    }
+
+    fn connection(&mut self, one: NodeId, other: NodeId) -> &mut Connection {
+        self.connections.entry((one.min(other), one.max(other))).or_default()
+    }
+}
+
+impl World {
+    pub(super) fn send(&mut self, mut parcel: Box<Parcel>) {
+        let Header { from, to, word, .. } = parcel.header;
+        if self.nodes[from.index()].is_paused() {
+            self.touch_pauses(from);
+            return self.nodes[from.index()].mail.held.push(parcel);
+        }
+        let id = self.network.next_id;
+        self.network.next_id += 1;
+        parcel.header.id = id;
+        let link_key = self.nodes[from.index()].key.and(self.nodes[to.index()].key).and(word.key);
+        self.digest(link_key.0 ^ parcel.body.fingerprint());
+        self.trace(Some(from), || EventKind::Send {
+            id,
+            to,
+            name: word.text.into(),
+            body: parcel.body.preview(),
+        });
+        if from == to {
+            return self.nodes[to.index()].mail.put(Item::Message(parcel));
+        }
+        self.network.sent += 1;
+        self.transmit(parcel, link_key);
+        self.reach(from, Step::Send, word);
+    }
+
+    fn transmit(&mut self, mut parcel: Box<Parcel>, link_key: Key) {
+        let Header { from, to, word, .. } = parcel.header;
+        let ordinal = self.network.ordinals.entry(link_key).or_default();
+        *ordinal += 1;
+        let (ordinal, link) = (*ordinal, self.link_between(from, to));
+        let key = link_key.with(ordinal);
+        let mut loss = self.is_cut(from, to).then_some(Loss::Cut);
+        if link == Link::Connection {
+            let connection = self.network.connection(from, to);
+            parcel.header.epoch = Some(connection.epoch);
+            loss = loss.or((connection.health != Health::Open).then_some(Loss::Reset));
+        }
+        let mut fate = Fate::default();
+        if self.director.watches_messages() {
+            let (is_lost, can_duplicate) = (loss.is_some(), link != Link::Connection);
+            let sending = Sending {
+                from,
+                to,
+                name: word.text,
+                name_key: word.key,
+                ordinal,
+                key,
+                is_lost,
+                can_duplicate,
+            };
+            let first = self.director.written().len();
+            fate = self.director.intercept(&sending, self.now);
+            self.trace_faults(Some(from), first..self.director.written().len());
+        }
+        if let Some(why) = loss.or(fate.is_dropped.then_some(Loss::Dropped)) {
+            return self.lose(parcel.header, why);
+        }
+        let copies: Vec<_> =
+            fate.copies.iter().map(|&delay| (parcel.body.copy(parcel.header), delay)).collect();
+        self.launch(parcel, link, key, fate.delay_nanos);
+        for (number, (copy, delay)) in copies.into_iter().enumerate() {
+            self.launch(copy, link, key.with(number as u64), delay);
+        }
+    }
+
+    fn launch(&mut self, parcel: Box<Parcel>, link: Link, key: Key, delay_nanos: i64) {
+        let (low, high) = self.settings.latency;
+        let mut arrival = self.now.plus(self.choices.between(key, low, high)).plus(delay_nanos);
+        if link != Link::Unordered {
+            let last = self
+                .network
+                .last_arrivals
+                .entry((parcel.header.from, parcel.header.to))
+                .or_default();
+            arrival = arrival.max(*last);
+            *last = arrival;
+        }
+        if delay_nanos > 0 && !self.is_healed {
+            self.quiet_from = self.quiet_from.max(arrival);
+        }
+        self.agenda.push(arrival, Action::Deliver(parcel));
+    }
+
+    pub(super) fn deliver(&mut self, parcel: Box<Parcel>) {
+        let Header { from, to, epoch, .. } = parcel.header;
+        if epoch.is_some_and(|epoch| epoch != self.network.connection(from, to).epoch) {
+            self.lose(parcel.header, Loss::Reset);
+        } else if !self.nodes[to.index()].is_up {
+            self.lose(parcel.header, Loss::Down);
+        } else if self.is_cut(from, to) {
+            self.lose(parcel.header, Loss::Cut);
+        } else {
+            self.nodes[to.index()].mail.put(Item::Message(parcel));
+        }
+    }
+
+    /// The node's code takes a message.
+    pub(super) fn receive(&mut self, header: Header) {
+        let Header { id, from, to, word, .. } = header;
+        self.digest(id.rotate_right(20));
+        self.trace(Some(to), || EventKind::Receive { id, from, name: word.text.into() });
+        if from != to {
+            self.reach(to, Step::Receive, word);
+        }
+    }
+
+    fn lose(&mut self, header: Header, why: Loss) {
+        let Header { id, from, to, word, epoch, .. } = header;
+        self.trace(Some(to), || EventKind::Lost { id, from, name: word.text.into(), why });
+        if epoch.is_some() && why != Loss::Reset {
+            self.break_connection(from, to);
+        }
+    }
+
+    fn link_between(&self, one: NodeId, other: NodeId) -> Link {
+        let joins = |(a, b, _): &&(crate::Group, crate::Group, Link)| {
+            (a.contains(one) && b.contains(other)) || (a.contains(other) && b.contains(one))
+        };
+        self.settings
+            .links_between
+            .iter()
+            .rfind(joins)
+            .map_or(self.settings.link, |(.., link)| *link)
+    }
+
+    /// Whether traffic cannot pass. Each partition in its way has then taken effect.
+    fn is_cut(&mut self, from: NodeId, to: NodeId) -> bool {
+        let mut is_cut = false;
+        for position in 0..self.network.cuts.len() {
+            let place = self.network.cuts[position];
+            if matches!(&self.faults[place].injection.effect, Effect::Partition(cut) if cut.severs(from, to))
+            {
+                self.mark_effective(place);
+                is_cut = true;
+            }
+        }
+        is_cut
+    }
+
+    fn break_connection(&mut self, one: NodeId, other: NodeId) {
+        let connection = self.network.connection(one, other);
+        if connection.health == Health::Open {
+            connection.epoch += 1;
+            self.network.last_arrivals.remove(&(one, other));
+            self.network.last_arrivals.remove(&(other, one));
+            self.begin_reconnect(one, other);
+        }
+    }
+
+    /// Setting up a connection takes one slow round trip.
+    fn begin_reconnect(&mut self, one: NodeId, other: NodeId) {
+        self.network.connection(one, other).health = Health::Reconnecting;
+        let round_trip = self.settings.latency.1.saturating_mul(2);
+        self.agenda.push(self.now.plus(round_trip), Action::Reconnect(one, other));
+    }
+
+    pub(super) fn reconnect(&mut self, one: NodeId, other: NodeId) {
+        let are_up = self.nodes[one.index()].is_up && self.nodes[other.index()].is_up;
+        let is_back = are_up && !self.is_cut(one, other) && !self.is_cut(other, one);
+        self.network.connection(one, other).health =
+            if is_back { Health::Open } else { Health::Broken };
+        for (node, peer) in [(one, other), (other, one)].into_iter().filter(|_| is_back) {
+            self.trace(Some(node), || EventKind::Reconnect(peer));
+            self.nodes[node.index()].mail.put(Item::Reconnected(peer));
+        }
+    }
+
+    pub(super) fn retry_connections(&mut self) {
+        let broken = self.network.connections.iter().filter(|(_, it)| it.health == Health::Broken);
+        for (one, other) in broken.map(|(ends, _)| *ends).collect::<Vec<_>>() {
+            self.begin_reconnect(one, other);
+        }
+    }
+
+    pub(super) fn release_held_sends(&mut self, node: NodeId) {
+        let incarnation = self.nodes[node.index()].incarnation;
+        for parcel in std::mem::take(&mut self.nodes[node.index()].mail.held) {
+            // Each send is a fault point, so one may crash the node before the next.
+            if self.nodes[node.index()].incarnation == incarnation {
+                self.send(parcel);
+            }
+        }
+    }
+
+    pub(super) fn crash_network(&mut self, node: NodeId) {
+        for item in std::mem::take(&mut self.nodes[node.index()].mail).inbox {
+            if let Item::Message(parcel) = item
+                && !parcel.header.is_received
+            {
+                self.lose(parcel.header, Loss::Down);
+            }
+        }
+        let touching =
+            self.network.connections.keys().filter(|(one, other)| *one == node || *other == node);
+        for (one, other) in touching.copied().collect::<Vec<_>>() {
+            self.break_connection(one, other);
+        }
+    }
+}

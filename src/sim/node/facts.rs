@@ -1,0 +1,232 @@
+//! What node code tells the history, for checkers to judge.
+
+use std::fmt::Display;
+
+use super::{Handle, Node};
+use crate::NodeId;
+use crate::history::{Decision, Due, EventKind, Label, Lock, Status, Value, Vote};
+use crate::nemesis::Step;
+use crate::sim::clock::Face;
+use crate::sim::cluster::Assertion;
+use crate::sim::data::{Data, Word};
+
+impl<M: Data> Node<M> {
+    fn record(&self, kind: EventKind) {
+        self.handle.act(|world| world.record(Some(self.id()), kind));
+    }
+
+    /// Names the protocol state that the node is now in. Scripts can strike `on = { enter = state }`.
+    pub fn enter(&self, state: &'static str) {
+        self.handle.act(|world| {
+            world.record(Some(self.id()), EventKind::Enter(state.into()));
+            world.reach(self.id(), Step::Enter, Word::new(state));
+        });
+    }
+
+    /// Adds a line to replays and reports. A sweep does not even format it.
+    pub fn log(&self, line: impl Display) {
+        if self.handle.act(|world| world.recorder.is_traced) == Some(true) {
+            let line = line.to_string();
+            self.handle.shared.world.borrow_mut().trace(Some(self.id()), || EventKind::Log(line));
+        }
+    }
+
+    /// Sets or clears a tag that scripts can aim at. A crash clears it.
+    ///
+    /// # Panics
+    /// If the workload did not [declare](crate::Cluster::tag) it.
+    #[track_caller]
+    pub fn tag(&self, name: &str, is_set: bool) {
+        let bit = self.handle.step().settings.tags.iter().position(|tag| *tag == name);
+        let Some(bit) = bit else { panic!("declare this tag with `cluster.tag({name:?})`") };
+        self.handle.act(|world| {
+            let tags = &mut world.director.standings[self.id().index()].tags;
+            *tags = *tags & !(1 << bit) | u64::from(is_set) << bit;
+        });
+    }
+
+    /// Declares whose votes a transaction needs, for [`Atomicity`](crate::check::Atomicity).
+    pub fn enlist(&self, txn: u64, voters: impl IntoIterator<Item = NodeId>) {
+        self.record(EventKind::Enlist { txn, voters: voters.into_iter().collect() });
+    }
+
+    /// Records this node's vote. Do so before anyone can act on it.
+    pub fn vote(&self, txn: u64, vote: Vote) {
+        self.record(EventKind::Vote(txn, vote));
+    }
+
+    /// Records that this node acts on a decision.
+    pub fn decide(&self, txn: u64, decision: Decision) {
+        self.record(EventKind::Decide(txn, decision));
+    }
+
+    /// Takes on work that must be [finished](Node::finish) before the run ends, unless the node crashes.
+    pub fn begin(&self, work: impl Into<Label>) {
+        self.open_work(work.into(), None);
+    }
+
+    /// Like [`begin`](Node::begin), with a deadline for [`Deadline`](crate::check::Deadline) to judge.
+    pub fn begin_by(&self, work: impl Into<Label>, due: Due) {
+        self.open_work(work.into(), Some(due));
+    }
+
+    fn open_work(&self, work: Label, due: Option<Due>) {
+        self.handle.act(|world| {
+            let open = &mut world.nodes[self.id().index()].open.work;
+            if !open.contains(&work) {
+                open.push(work.clone());
+            }
+            world.record(Some(self.id()), EventKind::Begin { work, due });
+        });
+    }
+
+    /// Finishes work. It does nothing if the work is not open.
+    pub fn finish(&self, work: impl Into<Label>) {
+        let work = work.into();
+        self.handle.act(|world| {
+            let state = &mut world.nodes[self.id().index()];
+            if let Some(position) = state.open.work.iter().position(|open| *open == work) {
+                state.open.work.swap_remove(position);
+                let clock = state.clock.read(Face::Wall, world.now);
+                world.record(Some(self.id()), EventKind::Finish { work, clock });
+            }
+        });
+    }
+
+    /// Records that `owner` waits at this node for `resource`, until it holds or releases it.
+    pub fn wait(&self, owner: impl Into<Label>, resource: impl Into<Label>) {
+        self.record_lock(EventKind::Wait, owner.into(), resource.into());
+    }
+
+    /// Records that `owner` holds `resource` at this node. After a restart, say so again.
+    pub fn hold(&self, owner: impl Into<Label>, resource: impl Into<Label>) {
+        self.record_lock(EventKind::Hold, owner.into(), resource.into());
+    }
+
+    /// Records that `owner` no longer holds `resource`, nor waits for it.
+    pub fn release(&self, owner: impl Into<Label>, resource: impl Into<Label>) {
+        self.record_lock(EventKind::Release, owner.into(), resource.into());
+    }
+
+    fn record_lock(&self, kind: fn(Box<Lock>) -> EventKind, owner: Label, resource: Label) {
+        let lock = Lock { owner, resource };
+        self.handle.act(|world| {
+            let waits = &mut world.nodes[self.id().index()].open.waits;
+            waits.retain(|waiting| *waiting != lock);
+            let kind = kind(Box::new(lock));
+            if let EventKind::Wait(lock) = &kind {
+                waits.push((**lock).clone());
+            }
+            world.record(Some(self.id()), kind);
+        });
+    }
+
+    /// Begins a client operation, for [`Consistency`](crate::check::Consistency) to judge.
+    pub fn invoke(&self, f: &'static str, input: impl Into<Value>) -> Invocation {
+        let input = input.into();
+        let op = self.handle.act(|world| {
+            let op = world.operations;
+            world.operations += 1;
+            world.nodes[self.id().index()].open.operations += 1;
+            world.record(Some(self.id()), EventKind::Invoke { op, f: f.into(), input });
+            op
+        });
+        Invocation { handle: self.handle.clone(), op }
+    }
+
+    /// Records a fact for a [checker](crate::check::Checker) of the workload's own.
+    pub fn note(&self, topic: &'static str, value: impl Into<Value>) {
+        self.record(EventKind::Note(topic.into(), value.into()));
+    }
+
+    /// Asserts a property. If it is false, `detail` gives the values that break it.
+    ///
+    /// # Panics
+    /// If the workload did not [declare](crate::Cluster::always) it.
+    #[track_caller]
+    pub fn always(&self, name: &'static str, is_true: bool, detail: impl FnOnce() -> String) {
+        self.evaluate(name, Assertion::Always, is_true);
+        if !is_true {
+            self.record(EventKind::Broken { assertion: name.into(), detail: detail() });
+        }
+    }
+
+    /// Tells whether a situation that the tests should reach is at hand.
+    ///
+    /// # Panics
+    /// If the workload did not [declare](crate::Cluster::sometimes) it.
+    #[track_caller]
+    pub fn sometimes(&self, name: &'static str, is_true: bool) {
+        self.evaluate(name, Assertion::Sometimes, is_true);
+    }
+
+    /// Tells whether a property is true at this node just now. Only the last word counts, even across
+    /// a restart, so call this whenever the answer may have changed.
+    ///
+    /// # Panics
+    /// If the workload did not [declare](crate::Cluster::eventually) it.
+    #[track_caller]
+    pub fn eventually(&self, name: &'static str, is_true: bool) {
+        let index = self.evaluate(name, Assertion::Eventually, is_true);
+        self.handle.act(|world| {
+            let words = &mut world.nodes[self.id().index()].eventually;
+            if !words.contains(&(index, is_true)) {
+                words.retain(|(other, _)| *other != index);
+                words.push((index, is_true));
+                world.record(Some(self.id()), EventKind::Eventually(name.into(), is_true));
+            }
+        });
+    }
+
+    /// An undeclared assertion would never be checked, which would be a silent pass.
+    #[track_caller]
+    fn evaluate(&self, name: &'static str, kind: Assertion, is_true: bool) -> usize {
+        let index =
+            self.handle.step().settings.assertions.iter().position(|known| *known == (name, kind));
+        let Some(index) = index else {
+            panic!(
+                "declare this assertion with `cluster.{}({name:?})`",
+                format!("{kind:?}").to_lowercase()
+            );
+        };
+        self.handle.act(|world| world.assertions_held[index] += u64::from(is_true));
+        index
+    }
+}
+
+/// A client operation under way. Dropping it records that its outcome is unknown.
+#[must_use = "say how the operation ended"]
+pub struct Invocation {
+    handle: Handle,
+    op: Option<usize>,
+}
+
+impl Invocation {
+    /// It took effect, with this result.
+    pub fn ok(mut self, output: impl Into<Value>) {
+        self.complete(Status::Ok, output.into());
+    }
+
+    /// It certainly did not take effect, and never will. After a timeout, use [`unknown`](Self::unknown).
+    pub fn fail(mut self) {
+        self.complete(Status::Fail, Value::Nil);
+    }
+
+    /// It may have taken effect, or may yet.
+    pub fn unknown(self) {}
+
+    fn complete(&mut self, status: Status, output: Value) {
+        let Some(op) = self.op.take() else { return };
+        let node = self.handle.id;
+        self.handle.act(|world| {
+            world.nodes[node.index()].open.operations -= 1;
+            world.record(Some(node), EventKind::Complete { op, status, output });
+        });
+    }
+}
+
+impl Drop for Invocation {
+    fn drop(&mut self) {
+        self.complete(Status::Info, Value::Nil);
+    }
+}

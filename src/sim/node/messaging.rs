@@ -1,0 +1,129 @@
+//! Sending and receiving.
+
+use std::future::poll_fn;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use super::Node;
+use crate::NodeId;
+use crate::sim::data::{Data, Word};
+use crate::sim::network::{Item, Parcel};
+use crate::sim::world::enlist;
+
+/// What [`Node::recv_incoming`] gives.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Incoming<M> {
+    /// A message, and its sender.
+    Message(NodeId, M),
+    /// The [connection](crate::Link::Connection) to this peer broke and is back. Messages in either
+    /// direction may have been lost.
+    Reconnected(NodeId),
+}
+
+impl<M: Data> Node<M> {
+    /// Sends a message without waiting. One sent to the node itself arrives at once, whatever the faults.
+    ///
+    /// # Panics
+    /// If there is no such node.
+    #[track_caller]
+    pub fn send(&self, to: NodeId, message: M) {
+        assert!(self.roster().all().contains(to), "there is no node {} to send to", to.index());
+        let named = self.handle.shared.namer.as_ref().and_then(|name| name(&message));
+        let word = named.map_or_else(|| Word::of(&message), Word::new);
+        let parcel = Parcel::new(self.id(), to, word, message);
+        self.handle.act(|world| world.send(parcel));
+    }
+
+    /// Sends a copy to each of `nodes`, in order. A crash can fall between any two.
+    pub fn broadcast(&self, nodes: impl IntoIterator<Item = NodeId>, message: M) {
+        nodes.into_iter().for_each(|to| self.send(to, message.clone()));
+    }
+
+    /// The next message, and its sender. Dropping the future loses nothing.
+    pub async fn recv(&self) -> (NodeId, M) {
+        loop {
+            if let Incoming::Message(from, message) = self.recv_incoming().await {
+                return (from, message);
+            }
+        }
+    }
+
+    /// The next message, or `None` if none comes within `timeout`.
+    pub async fn recv_timeout(&self, timeout: Duration) -> Option<(NodeId, M)> {
+        self.timeout(timeout, self.recv()).await
+    }
+
+    /// The first message that is `wanted`. The others stay queued, so several tasks can each take their own.
+    pub async fn recv_where(&self, mut wanted: impl FnMut(NodeId, &M) -> bool) -> (NodeId, M) {
+        let mut matches = |item: &mut Item| match item {
+            Item::Message(parcel) => {
+                let from = parcel.header.from;
+                parcel.message().as_ref().is_some_and(|message| wanted(from, message))
+            }
+            Item::Reconnected(_) => false,
+        };
+        match poll_fn(|context| self.poll_inbox(context, &mut matches)).await {
+            Incoming::Message(from, message) => (from, message),
+            Incoming::Reconnected(_) => unreachable!("only messages match"),
+        }
+    }
+
+    /// The next message, or news of a connection.
+    pub async fn recv_incoming(&self) -> Incoming<M> {
+        poll_fn(|context| self.poll_inbox(context, |_| true)).await
+    }
+
+    fn poll_inbox(
+        &self,
+        context: &Context,
+        matches: impl FnMut(&mut Item) -> bool,
+    ) -> Poll<Incoming<M>> {
+        let (handle, node) = (&self.handle, self.id());
+        let mut world = handle.step();
+        if !handle.is_alive(&world) {
+            return Poll::Pending;
+        }
+        let state = &mut world.nodes[node.index()];
+        let mut found = None;
+        if !state.mail.inbox.is_empty() && !state.faults.is_crash_deferred {
+            // The user's test may call the node, so it runs with the world released.
+            let mut inbox = std::mem::take(&mut state.mail.inbox);
+            drop(world);
+            let position = inbox.iter_mut().position(matches);
+            world = handle.shared.world.borrow_mut();
+            if !handle.is_alive(&world) {
+                return Poll::Pending;
+            }
+            let mail = &mut world.nodes[node.index()].mail;
+            inbox.append(&mut mail.inbox);
+            mail.inbox = inbox;
+            found = position;
+        }
+        let Some(position) = found else {
+            enlist(&mut world.nodes[node.index()].mail.receivers, context.waker());
+            return Poll::Pending;
+        };
+        if world.nodes[node.index()].is_paused() {
+            world.hold(node, context.waker());
+            return Poll::Pending;
+        }
+        let mut parcel = match world.nodes[node.index()].mail.inbox.remove(position) {
+            Some(Item::Message(parcel)) => parcel,
+            Some(Item::Reconnected(peer)) => return Poll::Ready(Incoming::Reconnected(peer)),
+            None => unreachable!("the position was just found"),
+        };
+        if !std::mem::replace(&mut parcel.header.is_received, true) {
+            world.receive(parcel.header);
+            if !handle.is_alive(&world) {
+                return Poll::Pending;
+            }
+            if world.nodes[node.index()].is_paused() {
+                world.nodes[node.index()].mail.inbox.insert(position, Item::Message(parcel));
+                world.hold(node, context.waker());
+                return Poll::Pending;
+            }
+        }
+        let message = parcel.message().take().expect("a parcel is opened once");
+        Poll::Ready(Incoming::Message(parcel.header.from, message))
+    }
+}

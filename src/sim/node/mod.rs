@@ -1,0 +1,194 @@
+//! The handle through which node code sees and touches the world.
+
+mod facts;
+mod messaging;
+mod storage;
+mod timing;
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::rc::Rc;
+
+pub use facts::Invocation;
+pub use messaging::Incoming;
+pub use storage::Disk;
+
+use super::data::Data;
+use super::disk::DiskError;
+use super::simulation::Shared;
+use super::task::{Exit, Panic, Result, Task};
+use super::world::World;
+use crate::error::unknown;
+use crate::random::{Key, MILLION};
+use crate::{Group, NodeId, Roster};
+
+/// One life of one node, whatever its message type.
+#[derive(Clone)]
+pub(crate) struct Handle {
+    pub(super) shared: Rc<Shared>,
+    pub(super) id: NodeId,
+    pub(super) incarnation: u32,
+}
+
+impl Handle {
+    pub(super) fn is_alive(&self, world: &World) -> bool {
+        world.stop.is_none() && world.nodes[self.id.index()].incarnation == self.incarnation
+    }
+
+    /// Takes a step, unless the node has crashed.
+    ///
+    /// A crash can fall in the middle of a handler, which then runs on to its next `await`. This is
+    /// what keeps it from having any effect.
+    fn act<T>(&self, step: impl FnOnce(&mut World) -> T) -> Option<T> {
+        let mut world = self.step();
+        self.is_alive(&world).then(|| step(&mut world))
+    }
+
+    /// Counts a step, and unwinds out of a task that floods the run without yielding.
+    fn step(&self) -> std::cell::RefMut<'_, World> {
+        const STEPS_OF_GRACE: u64 = 1_000;
+        let mut world = self.shared.world.borrow_mut();
+        world.count_step();
+        if world.steps > world.settings.event_limit.saturating_add(STEPS_OF_GRACE)
+            && !std::thread::panicking()
+        {
+            std::panic::resume_unwind(Box::new("the event limit was reached"));
+        }
+        world
+    }
+
+    /// A task has returned.
+    pub(super) fn exit(&self, result: Result, is_main: bool) {
+        let node = self.id;
+        self.act(|world| match result {
+            Ok(()) => world.nodes[node.index()].open.is_client_running &= !is_main,
+            Err(error) if is_disk_error(&*error) => world.exit_on_disk_error(node),
+            Err(error) => {
+                let role = self.shared.roster.roles().find(|(_, group)| group.contains(node));
+                let place = format!("the end of a `{}` task", role.map_or("", |(name, _)| name));
+                world.fail(
+                    Some(node),
+                    Panic { place, message: format!("it returned an error: {error}") },
+                );
+            }
+        });
+    }
+}
+
+fn is_disk_error(error: &(dyn std::error::Error + 'static)) -> bool {
+    std::iter::successors(Some(error), |error| error.source()).any(|error| error.is::<DiskError>())
+}
+
+/// A node's view of the world: messages, clocks, a disk, randomness, and the history.
+///
+/// Node code must take all of these from here, or its runs cannot be replayed. Clones are cheap, and
+/// stand for the same node until it crashes.
+pub struct Node<M> {
+    handle: Handle,
+    message: PhantomData<fn(M) -> M>,
+}
+
+impl<M> Clone for Node<M> {
+    fn clone(&self) -> Self {
+        Node { handle: self.handle.clone(), message: PhantomData }
+    }
+}
+
+impl<M> fmt::Debug for Node<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.handle.shared.roster.name(self.handle.id))
+    }
+}
+
+impl<M: Data> Node<M> {
+    pub(super) fn new(handle: Handle) -> Self {
+        Node { handle, message: PhantomData }
+    }
+
+    /// This node.
+    pub fn id(&self) -> NodeId {
+        self.handle.id
+    }
+
+    /// Every node of the run.
+    pub fn roster(&self) -> &Roster {
+        &self.handle.shared.roster
+    }
+
+    /// The nodes of a role.
+    ///
+    /// # Panics
+    /// If the workload has no such role.
+    #[track_caller]
+    pub fn role(&self, name: &str) -> Group {
+        let Some(group) = self.roster().role(name) else {
+            panic!("{}", unknown("role", name, self.roster().roles().map(|(name, _)| name)));
+        };
+        group
+    }
+
+    /// The nodes of this node's role, itself included.
+    pub fn group(&self) -> Group {
+        let mut groups = self.roster().roles().map(|(_, group)| group);
+        groups.find(|group| group.contains(self.id())).expect("every node has a role")
+    }
+
+    /// Where this node stands in its role, from 0.
+    pub fn position(&self) -> usize {
+        self.id().index() - self.group().at(0).index()
+    }
+
+    /// The other nodes of this node's role.
+    pub fn peers(&self) -> impl Iterator<Item = NodeId> + use<M> {
+        let id = self.id();
+        self.group().iter().filter(move |&peer| peer != id)
+    }
+
+    /// Whether the node has crashed before.
+    pub fn has_restarted(&self) -> bool {
+        self.handle.incarnation > 0
+    }
+
+    /// Starts another task on this node. A crash ends it too, and its panic fails the run.
+    pub fn spawn(&self, task: impl Future<Output: Exit> + 'static) {
+        if self.handle.act(|_| ()).is_some() {
+            let handle = self.handle.clone();
+            let future = Box::pin(async move { handle.exit(task.await.into_result(), false) });
+            (self.handle.shared.spawn)(Task::new(self.handle.clone(), future));
+        }
+    }
+
+    /// A number in `0..bound`. Each name has its own sequence, so one choice never shifts another.
+    pub fn choose(&self, name: &str, bound: u64) -> u64 {
+        self.handle.step().draw(self.id(), Key::named(name), bound)
+    }
+
+    /// True `numerator` times in `denominator`.
+    pub fn chance(&self, name: &str, numerator: u64, denominator: u64) -> bool {
+        self.choose(name, denominator) < numerator
+    }
+
+    /// A random member of `group`.
+    ///
+    /// # Panics
+    /// If it has none.
+    #[track_caller]
+    pub fn choose_node(&self, name: &str, group: Group) -> NodeId {
+        group.at(self.choose(name, group.len() as u64) as usize)
+    }
+
+    /// A duration in `range`, both ends included.
+    pub fn choose_duration(
+        &self,
+        name: &str,
+        range: std::ops::Range<std::time::Duration>,
+    ) -> std::time::Duration {
+        let share = self.choose(name, MILLION as u64 + 1) as u32;
+        range.start + range.end.saturating_sub(range.start).saturating_mul(share) / MILLION as u32
+    }
+
+    /// Random bits, such as for seeding a library's generator.
+    pub fn random(&self) -> u64 {
+        self.choose("random", u64::MAX)
+    }
+}

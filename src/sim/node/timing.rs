@@ -1,0 +1,150 @@
+//! Clocks, sleeping and timeouts.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use super::{Handle, Node};
+use crate::Time;
+use crate::sim::clock::Face;
+use crate::sim::data::Data;
+use crate::sim::timers::TimerId;
+use crate::sim::world::enlist;
+
+/// A moment on one of a node's clocks.
+#[derive(Clone, Copy)]
+enum Until {
+    Monotonic(Time),
+    Wall(Time),
+    /// From when the timer is set.
+    After(Duration),
+}
+
+struct Timer<'a> {
+    handle: &'a Handle,
+    until: Until,
+    set: Option<TimerId>,
+}
+
+impl Timer<'_> {
+    fn face(&self) -> Face {
+        if let Until::Wall(_) = self.until { Face::Wall } else { Face::Monotonic }
+    }
+}
+
+impl Future for Timer<'_> {
+    type Output = ();
+
+    /// The first poll always yields, so that a loop of expired timers lets others run.
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
+        let (handle, face, node) = (self.handle, self.face(), self.handle.id);
+        let has_fired = handle.act(|world| {
+            let Some(id) = self.set else {
+                let deadline = match self.until {
+                    Until::Monotonic(time) | Until::Wall(time) => time,
+                    Until::After(duration) => {
+                        world.nodes[node.index()].clock.read(face, world.now) + duration
+                    }
+                };
+                self.set = Some(world.set_timer(node, face, deadline, context.waker()));
+                return false;
+            };
+            if world.keep_timer(node, face, id, context.waker()) {
+                return false;
+            }
+            let is_paused = world.nodes[node.index()].is_paused();
+            if is_paused {
+                world.hold(node, context.waker());
+            }
+            !is_paused
+        });
+        if has_fired == Some(true) { Poll::Ready(()) } else { Poll::Pending }
+    }
+}
+
+impl Drop for Timer<'_> {
+    fn drop(&mut self) {
+        if let Some(id) = self.set {
+            self.handle.shared.world.borrow_mut().cancel_timer(self.handle.id, self.face(), id);
+        }
+    }
+}
+
+impl<M: Data> Node<M> {
+    /// The node's wall clock, which faults can make drift, and jump either way.
+    pub fn now(&self) -> Time {
+        self.read_clock(Face::Wall)
+    }
+
+    /// The node's monotonic clock, which can drift but never jumps. Sleeps and timeouts use it.
+    pub fn monotonic(&self) -> Time {
+        self.read_clock(Face::Monotonic)
+    }
+
+    /// The time that no real node can know. It is for stating deadlines and assertions, not for the
+    /// protocol's own decisions.
+    pub fn true_time(&self) -> Time {
+        self.handle.step().now
+    }
+
+    fn read_clock(&self, face: Face) -> Time {
+        let mut world = self.handle.step();
+        if self.handle.is_alive(&world) {
+            world.touch_clock(self.id());
+        }
+        world.nodes[self.id().index()].clock.read(face, world.now)
+    }
+
+    fn timer(&self, until: Until) -> Timer<'_> {
+        Timer { handle: &self.handle, until, set: None }
+    }
+
+    /// Waits for `duration` on the monotonic clock.
+    pub async fn sleep(&self, duration: Duration) {
+        self.timer(Until::After(duration)).await;
+    }
+
+    /// Waits until [`now`](Node::now) reads `time`, which a jump of the clock brings nearer or puts off.
+    pub async fn sleep_until(&self, time: Time) {
+        self.timer(Until::Wall(time)).await;
+    }
+
+    /// The future's output, or `None` if it takes longer than `duration` on the monotonic clock.
+    pub async fn timeout<F: Future>(&self, duration: Duration, future: F) -> Option<F::Output> {
+        self.race(Until::After(duration), future).await
+    }
+
+    /// The future's output, or `None` once [`monotonic`](Node::monotonic) reads `deadline`.
+    pub async fn timeout_at<F: Future>(&self, deadline: Time, future: F) -> Option<F::Output> {
+        self.race(Until::Monotonic(deadline), future).await
+    }
+
+    async fn race<F: Future>(&self, until: Until, future: F) -> Option<F::Output> {
+        let (mut future, mut timer) = (pin!(future), self.timer(until));
+        poll_fn(|context| match future.as_mut().poll(context) {
+            Poll::Ready(output) => Poll::Ready(Some(output)),
+            Poll::Pending => Pin::new(&mut timer).poll(context).map(|()| None),
+        })
+        .await
+    }
+
+    /// Whether the faults have healed. Clients should then start no new work.
+    pub fn is_healed(&self) -> bool {
+        self.handle.step().is_healed
+    }
+
+    /// Waits until the faults have healed.
+    pub async fn healed(&self) {
+        poll_fn(|context| {
+            let is_healed = self.handle.act(|world| {
+                if !world.is_healed {
+                    enlist(&mut world.awaiting_heal, context.waker());
+                }
+                world.is_healed
+            });
+            if is_healed == Some(true) { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
+    }
+}

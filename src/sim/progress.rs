@@ -1,0 +1,66 @@
+//! Knowing when a run is over.
+
+use super::cluster::Assertion;
+use super::world::{NodeState, World};
+use crate::Time;
+use crate::history::{Label, Lock, Stop};
+
+/// What a node has yet to do. A crash cancels all of it.
+#[derive(Default)]
+pub(super) struct Open {
+    pub work: Vec<Label>,
+    pub waits: Vec<Lock>,
+    pub operations: usize,
+    pub is_client_running: bool,
+}
+
+impl NodeState {
+    fn owes_progress(&self) -> bool {
+        let Open { work, waits, operations, is_client_running } = &self.open;
+        let is_unsettled = self.eventually.iter().any(|(_, truth)| !truth);
+        (!work.is_empty()
+            || !waits.is_empty()
+            || *operations > 0
+            || *is_client_running
+            || is_unsettled)
+            && self.is_up
+            && !self.is_paused()
+    }
+}
+
+impl World {
+    /// Ends the run if it is over by `next`, the time of the next thing that the engine would do.
+    ///
+    /// `sees_all_timers` is false on an engine whose tasks can also wait on timers of its own.
+    pub(super) fn stop_if_over(&mut self, next: Time, sees_all_timers: bool) {
+        if self.stop.is_some() || !self.is_healed {
+            return;
+        }
+        let is_idle = self.timers_set == 0 && self.agenda.has_only_alarms();
+        let settle = self.plan.settle_nanos;
+        let linger_end =
+            self.quiet_from.plus(self.settings.linger.unwrap_or(settle / 10).min(settle));
+        let settle_end = self.quiet_from.plus(settle);
+        if is_idle && sees_all_timers {
+            self.stop = Some(Stop::Idle);
+        } else if next > linger_end && self.is_at_rest() {
+            (self.stop, self.now) = (Some(Stop::Finished), self.now.max(linger_end));
+        } else if next > settle_end || next == Time::NEVER {
+            let stop = if is_idle { Stop::Idle } else { Stop::Busy };
+            (self.stop, self.now) = (Some(stop), self.now.max(settle_end));
+        }
+    }
+
+    fn is_at_rest(&mut self) -> bool {
+        // The node that was busy last time usually still is, which keeps this cheap in a large cluster.
+        if self.nodes.get(self.last_busy).is_some_and(NodeState::owes_progress) {
+            return false;
+        }
+        if let Some(busy) = self.nodes.iter().position(NodeState::owes_progress) {
+            self.last_busy = busy;
+            return false;
+        }
+        let mut assertions = self.settings.assertions.iter().zip(&self.assertions_held);
+        assertions.all(|((_, kind), held)| *kind != Assertion::Eventually || *held > 0)
+    }
+}

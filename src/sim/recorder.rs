@@ -1,0 +1,38 @@
+//! Recording the history and its digest.
+
+use std::hash::Hash;
+
+use super::world::World;
+use crate::NodeId;
+use crate::history::{Event, EventKind};
+use crate::random::Key;
+
+#[derive(Default)]
+pub(super) struct Recorder {
+    pub events: Vec<Event>,
+    /// Covers the same things whether or not the run is traced.
+    pub digest: Key,
+    pub is_traced: bool,
+}
+
+impl World {
+    /// Records an event that checkers may need.
+    pub(super) fn record(&mut self, node: Option<NodeId>, kind: EventKind) {
+        let event = Event { time: self.now, node, kind };
+        event.hash(&mut self.recorder.digest);
+        self.recorder.events.push(event);
+    }
+
+    /// Records an event that only people need.
+    pub(super) fn trace(&mut self, node: Option<NodeId>, kind: impl FnOnce() -> EventKind) {
+        if self.recorder.is_traced {
+            self.recorder.events.push(Event { time: self.now, node, kind: kind() });
+        }
+    }
+
+    /// Adds to the digest something that happens now, and that only a trace records.
+    pub(super) fn digest(&mut self, value: u64) {
+        self.recorder.digest =
+            self.recorder.digest.with(value.wrapping_add(self.now.as_nanos() as u64));
+    }
+}

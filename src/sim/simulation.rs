@@ -1,0 +1,148 @@
+//! The seam between the world and an engine.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::clock::Face;
+use super::cluster::{Namer, Program, Setup};
+use super::node::Handle;
+use super::task::{Panic, Pulse, Task};
+use super::world::{Order, World};
+use crate::history::{History, Stop};
+use crate::nemesis::{Effects, Plan, Schedule};
+use crate::{NodeId, Roster, Time};
+
+pub(crate) struct RunOptions {
+    pub plan: Arc<Plan>,
+    pub is_traced: bool,
+    pub pulse: Arc<Pulse>,
+}
+
+/// What a run leaves behind.
+pub(crate) struct Record {
+    pub history: History,
+    pub digest: u64,
+    pub messages: u64,
+    /// By rule of the plan.
+    pub effects: Vec<Effects>,
+    /// Only from a traced run.
+    pub schedule: Option<Schedule>,
+}
+
+/// What a run's nodes share.
+pub(super) struct Shared {
+    pub world: RefCell<World>,
+    pub roster: Roster,
+    pub namer: Option<Namer>,
+    pub pulse: Arc<Pulse>,
+    pub spawn: fn(Task),
+    programs: Vec<Program>,
+}
+
+/// One run. An engine polls its tasks, carries out its [`Order`]s, and moves its time.
+#[derive(Clone)]
+pub(crate) struct Simulation {
+    shared: Rc<Shared>,
+    seed: u64,
+}
+
+impl Simulation {
+    /// `spawn` hands the engine a task that node code has started.
+    pub fn new(setup: Setup, options: RunOptions, spawn: fn(Task)) -> Simulation {
+        let Setup { roster, settings, namer, programs, seed, .. } = setup;
+        let world =
+            RefCell::new(World::new(&roster, settings, options.plan, seed, options.is_traced));
+        Simulation {
+            shared: Rc::new(Shared { world, roster, namer, pulse: options.pulse, spawn, programs }),
+            seed,
+        }
+    }
+
+    pub fn seed(&self) -> u64 {
+        self.seed
+    }
+
+    pub fn roster(&self) -> &Roster {
+        &self.shared.roster
+    }
+
+    /// The node's main task, unless the node is down or has one.
+    pub fn start(&self, node: NodeId) -> Option<Task> {
+        let mut world = self.shared.world.borrow_mut();
+        let state = &mut world.nodes[node.index()];
+        if !state.is_up || std::mem::replace(&mut state.is_started, true) {
+            return None;
+        }
+        state.open.is_client_running = self.shared.roster.is_client(node);
+        let handle =
+            Handle { shared: Rc::clone(&self.shared), id: node, incarnation: state.incarnation };
+        let program = &self.shared.programs[self.shared.roster.role_index(node)];
+        Some(Task::new(handle.clone(), program(handle)))
+    }
+
+    pub fn next_order(&self) -> Option<Order> {
+        let mut world = self.shared.world.borrow_mut();
+        if world.stop.is_some() { None } else { world.orders.pop_front() }
+    }
+
+    /// For an engine that jumps from event to event. Call it when no task can run; it does the next
+    /// thing, or returns `false` if the run is over.
+    pub fn advance(&self) -> bool {
+        let mut world = self.shared.world.borrow_mut();
+        if !world.deferred_crashes.is_empty() {
+            world.land_deferred_crashes();
+        }
+        if world.orders.is_empty() {
+            let next = world.agenda.next_time();
+            world.stop_if_over(next, true);
+            if world.stop.is_none() {
+                world.fire_next();
+            }
+        }
+        world.stop.is_none()
+    }
+
+    /// For an engine that ticks. Call it when no task can run; it does all that is due by `time`, or
+    /// returns `false` if the run is over.
+    pub fn advance_to(&self, time: Time) -> bool {
+        let mut world = self.shared.world.borrow_mut();
+        // A runtime swallows the panics of tasks that were spawned on it directly.
+        if let Some(panic) = Panic::take() {
+            world.fail(None, panic);
+        }
+        world.land_deferred_crashes();
+        world.stop_if_over(time, false);
+        if world.stop.is_some() {
+            return false;
+        }
+        while world.agenda.next_time() <= time {
+            world.fire_next();
+        }
+        world.now = time;
+        true
+    }
+
+    /// Takes the results. From here on, nothing that a task does has any effect.
+    pub fn finish(&self) -> Record {
+        let world = &mut *self.shared.world.borrow_mut();
+        let stop = *world.stop.get_or_insert(Stop::Finished);
+        world.settings.event_limit = u64::MAX;
+        let clocks = || world.nodes.iter().map(|node| node.clock.read(Face::Wall, world.now));
+        let held = world.settings.assertions.iter().zip(&world.assertions_held);
+        let mut history =
+            History::new(self.shared.roster.clone(), std::mem::take(&mut world.recorder.events));
+        history.assertions_held = held.map(|((name, _), count)| ((*name).into(), *count)).collect();
+        if clocks().any(|clock| clock != world.now) {
+            history.clocks_at_end = clocks().collect();
+        }
+        (history.end, history.stop) = (world.now, stop);
+        Record {
+            history,
+            digest: world.recorder.digest.0,
+            messages: world.network.sent,
+            effects: std::mem::take(&mut world.director.effects),
+            schedule: world.director.take_schedule(),
+        }
+    }
+}

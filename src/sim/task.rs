@@ -1,0 +1,190 @@
+//! A node's task as engines run it: held by pauses, ended by crashes, and watched for panics.
+
+use std::cell::{Cell, RefCell};
+use std::panic::{self, AssertUnwindSafe};
+use std::pin::Pin;
+use std::sync::Once;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::task::{Context, Poll};
+
+use super::node::Handle;
+use super::world::World;
+use crate::NodeId;
+use crate::history::{EventKind, Stop};
+
+/// What node code returns. Any error but a [`DiskError`](crate::DiskError) fails the run.
+pub type Result<T = (), E = Box<dyn std::error::Error>> = std::result::Result<T, E>;
+
+/// What a task may return: `()`, or a `Result` of it.
+pub trait Exit {
+    /// The error, if there is one.
+    #[doc(hidden)]
+    fn into_result(self) -> Result;
+}
+
+impl Exit for () {
+    fn into_result(self) -> Result {
+        Ok(())
+    }
+}
+
+impl<E: Into<Box<dyn std::error::Error>>> Exit for Result<(), E> {
+    fn into_result(self) -> Result {
+        self.map_err(Into::into)
+    }
+}
+
+/// Lets another thread see that node code keeps yielding, and whose code does not.
+#[derive(Debug, Default)]
+pub(crate) struct Pulse(AtomicU64);
+
+impl Pulse {
+    const NODE_BITS: u32 = 20;
+
+    fn enter(&self, node: NodeId) {
+        let beats = self.0.load(Ordering::Relaxed) >> Pulse::NODE_BITS;
+        self.0
+            .store((beats + 1) << Pulse::NODE_BITS | (node.index() as u64 + 1), Ordering::Relaxed);
+    }
+
+    fn leave(&self) {
+        let beats = self.0.load(Ordering::Relaxed) >> Pulse::NODE_BITS;
+        self.0.store(beats << Pulse::NODE_BITS, Ordering::Relaxed);
+    }
+
+    /// The number of the poll that is under way, and its node.
+    pub fn polling(&self) -> Option<(u64, NodeId)> {
+        let state = self.0.load(Ordering::Relaxed);
+        let node = (state & ((1 << Pulse::NODE_BITS) - 1)).checked_sub(1)?;
+        Some((state >> Pulse::NODE_BITS, NodeId::new(node as usize)))
+    }
+}
+
+pub(crate) struct Task {
+    handle: Handle,
+    future: Pin<Box<dyn Future<Output = ()>>>,
+}
+
+impl Task {
+    pub(super) fn new(handle: Handle, future: Pin<Box<dyn Future<Output = ()>>>) -> Task {
+        Task { handle, future }
+    }
+
+    pub fn node(&self) -> NodeId {
+        self.handle.id
+    }
+}
+
+impl Future for Task {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
+        let Task { handle, future } = &mut *self;
+        {
+            let mut world = handle.shared.world.borrow_mut();
+            world.count_step();
+            if !handle.is_alive(&world) {
+                return Poll::Pending;
+            }
+            if world.nodes[handle.id.index()].is_paused() {
+                world.hold(handle.id, context.waker());
+                return Poll::Pending;
+            }
+        }
+        handle.shared.pulse.enter(handle.id);
+        let outcome = panic::catch_unwind(AssertUnwindSafe(|| future.as_mut().poll(context)));
+        handle.shared.pulse.leave();
+        outcome.unwrap_or_else(|payload| {
+            let panic = Panic::take().unwrap_or_else(|| Panic::from_payload(&*payload));
+            let mut world = handle.shared.world.borrow_mut();
+            // After a crash in its middle, a handler runs on without effect and may trip over that.
+            if handle.is_alive(&world) {
+                world.fail(Some(handle.id), panic);
+            }
+            Poll::Ready(())
+        })
+    }
+}
+
+pub(crate) struct Panic {
+    pub place: String,
+    pub message: String,
+}
+
+thread_local! {
+    static IS_CAPTURING: Cell<bool> = const { Cell::new(false) };
+    static CAPTURED: RefCell<Option<Panic>> = const { RefCell::new(None) };
+}
+
+impl Panic {
+    /// The first panic on this thread since the last call, whoever caught it.
+    pub(super) fn take() -> Option<Panic> {
+        CAPTURED.take()
+    }
+
+    fn from_payload(payload: &(dyn std::any::Any + Send)) -> Panic {
+        let message = payload
+            .downcast_ref::<&str>()
+            .copied()
+            .or(payload.downcast_ref::<String>().map(|s| &**s));
+        Panic {
+            place: "an unknown place".to_owned(),
+            message: message.unwrap_or("no message").to_owned(),
+        }
+    }
+}
+
+/// Runs `work` with this thread's panics recorded instead of printed.
+pub(crate) fn catch_panic<T>(work: impl FnOnce() -> T) -> Result<T, Panic> {
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let previous = panic::take_hook();
+        panic::set_hook(Box::new(move |info| {
+            if !IS_CAPTURING.get() {
+                return previous(info);
+            }
+            let mut panic = Panic::from_payload(info.payload());
+            if let Some(location) = info.location() {
+                panic.place = format!("{}:{}", portable(location.file()), location.line());
+            }
+            CAPTURED.with_borrow_mut(|first| _ = first.get_or_insert(panic));
+        }));
+    });
+    let was_capturing = IS_CAPTURING.replace(true);
+    let outcome = panic::catch_unwind(AssertUnwindSafe(work));
+    IS_CAPTURING.set(was_capturing);
+    let captured = Panic::take();
+    outcome.map_err(|payload| captured.unwrap_or_else(|| Panic::from_payload(&*payload)))
+}
+
+/// A panic's place is its identity, so it must not depend on where a dependency was unpacked.
+fn portable(file: &str) -> String {
+    let file = file.replace('\\', "/");
+    let within = ["/registry/src/", "/git/checkouts/", "/rustc/"]
+        .into_iter()
+        .find_map(|root| Some(file.split_once(root)?.1.split_once('/')?.1));
+    within.unwrap_or(&file).to_owned()
+}
+
+impl World {
+    pub(super) fn fail(&mut self, node: Option<NodeId>, Panic { place, message }: Panic) {
+        if self.stop.is_none() {
+            self.record(node, EventKind::Panic { place, message });
+            self.stop = Some(Stop::Panic);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_place_in_a_dependency_is_the_same_on_every_machine() {
+        assert_eq!(
+            portable(r"C:\cargo\registry\src\index-1\raft-0.7.0\src\log.rs"),
+            "raft-0.7.0/src/log.rs"
+        );
+        assert_eq!(portable("src/main.rs"), "src/main.rs");
+    }
+}

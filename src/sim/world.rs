@@ -1,0 +1,186 @@
+//! All the state of one run, and the loop's single step.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::task::Waker;
+
+use super::agenda::{Action, Agenda};
+use super::clock::Clock;
+use super::cluster::Settings;
+use super::disk::DiskState;
+use super::faults::{ActiveFault, NodeFaults};
+use super::network::{Mail, Network};
+use super::progress::Open;
+use super::recorder::Recorder;
+use super::timers::Timers;
+use crate::history::Stop;
+use crate::nemesis::{Director, Plan};
+use crate::random::{Choices, Key};
+use crate::{NodeId, Roster, Time};
+
+/// What the world needs an engine to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Order {
+    /// Start the node's program for the first time.
+    Boot(NodeId),
+    /// Drop all the node's tasks.
+    Kill(NodeId),
+    /// Start its program again.
+    Restart(NodeId),
+}
+
+#[derive(Default)]
+pub(super) struct NodeState {
+    /// The name of this node's draws.
+    pub key: Key,
+    pub is_up: bool,
+    pub is_started: bool,
+    /// How often it has crashed. Handles of earlier incarnations can do nothing.
+    pub incarnation: u32,
+    pub faults: NodeFaults,
+    pub mail: Mail,
+    pub clock: Clock,
+    pub timers: Timers,
+    pub disk: DiskState,
+    pub open: Open,
+    /// Its latest word on each `eventually` assertion, by index.
+    pub eventually: Vec<(usize, bool)>,
+    /// How many draws it has made under each name. A restart does not repeat them.
+    pub draws: Vec<(Key, u64)>,
+}
+
+impl NodeState {
+    pub fn is_paused(&self) -> bool {
+        !self.faults.pauses.is_empty()
+    }
+}
+
+pub(super) struct World {
+    pub now: Time,
+    pub stop: Option<Stop>,
+    pub steps: u64,
+    pub settings: Settings,
+    pub plan: Arc<Plan>,
+    pub choices: Choices,
+    pub director: Director,
+    pub agenda: Agenda,
+    pub orders: VecDeque<Order>,
+    pub nodes: Vec<NodeState>,
+    pub network: Network,
+    pub recorder: Recorder,
+    pub timers_set: usize,
+    pub operations: usize,
+    /// By index in the settings.
+    pub assertions_held: Vec<u64>,
+    pub faults: Vec<ActiveFault>,
+    /// Crashes that wait for the end of a handler, as places in `faults`.
+    pub deferred_crashes: Vec<usize>,
+    pub is_healed: bool,
+    pub awaiting_heal: Vec<Waker>,
+    /// When the last effect of a fault that has healed is over. The time to settle counts from here.
+    pub quiet_from: Time,
+    pub last_busy: usize,
+}
+
+impl World {
+    pub fn new(
+        roster: &Roster,
+        settings: Settings,
+        plan: Arc<Plan>,
+        seed: u64,
+        is_traced: bool,
+    ) -> World {
+        let choices = Choices::new(seed);
+        let mut director = Director::new(Arc::clone(&plan), choices.clone(), is_traced);
+        let mut agenda = Agenda::with_capacity(4 * roster.len() + 16);
+        for (time, rule) in director.first_firings() {
+            agenda.push(time, Action::Fire(rule));
+        }
+        agenda.push(director.heal_at, Action::Heal);
+        for node in roster.all() {
+            agenda.push(Time::ZERO, Action::Boot(node));
+        }
+        let mut nodes = Vec::with_capacity(roster.len());
+        nodes.extend(roster.keys().map(|key| NodeState {
+            key,
+            is_up: true,
+            ..NodeState::default()
+        }));
+        World {
+            now: Time::ZERO,
+            stop: None,
+            steps: 0,
+            assertions_held: vec![0; settings.assertions.len()],
+            settings,
+            plan,
+            choices,
+            director,
+            agenda,
+            orders: VecDeque::new(),
+            nodes,
+            network: Network::new(roster.len()),
+            recorder: Recorder { is_traced, ..Recorder::default() },
+            timers_set: 0,
+            operations: 0,
+            faults: Vec::new(),
+            deferred_crashes: Vec::new(),
+            is_healed: false,
+            awaiting_heal: Vec::new(),
+            quiet_from: Time::ZERO,
+            last_busy: 0,
+        }
+    }
+
+    /// Counts a step of node code towards the event limit.
+    pub fn count_step(&mut self) {
+        self.steps += 1;
+        if self.steps > self.settings.event_limit {
+            self.stop.get_or_insert(Stop::EventLimit(self.settings.event_limit));
+        }
+    }
+
+    /// Does the next thing on the agenda.
+    pub fn fire_next(&mut self) {
+        let Some((due, action)) = self.agenda.pop() else { return };
+        self.now = self.now.max(due);
+        match action {
+            Action::EndFault(fault) => self.end_fault(fault),
+            Action::Fire(rule) => self.fire_rule(rule),
+            Action::Heal => self.heal_if_due(),
+            Action::Boot(node) if self.nodes[node.index()].incarnation == 0 => {
+                self.orders.push_back(Order::Boot(node));
+            }
+            Action::Boot(_) => {}
+            Action::Deliver(parcel) => self.deliver(parcel),
+            Action::Reconnect(one, other) => self.reconnect(one, other),
+            Action::Synced { node, incarnation, records } => {
+                if self.nodes[node.index()].incarnation == incarnation {
+                    self.finish_sync(node, records);
+                }
+            }
+            Action::Alarm(node) => self.ring_alarm(node, due),
+        }
+    }
+
+    /// The node's next draw under `name`, in `0..bound`.
+    pub fn draw(&mut self, node: NodeId, name: Key, bound: u64) -> u64 {
+        let state = &mut self.nodes[node.index()];
+        let position = state.draws.iter().position(|(key, _)| *key == name).unwrap_or_else(|| {
+            state.draws.push((name, 0));
+            state.draws.len() - 1
+        });
+        state.draws[position].1 += 1;
+        self.choices.below(state.key.and(name).with(state.draws[position].1), bound)
+    }
+}
+
+/// Adds `waker` to a list unless it is there already.
+pub(super) fn enlist(wakers: &mut Vec<Waker>, waker: &Waker) {
+    if !wakers.iter().any(|known| known.will_wake(waker)) {
+        wakers.push(waker.clone());
+    }
+}
+
+pub(super) fn wake_all(wakers: &mut Vec<Waker>) {
+    wakers.drain(..).for_each(Waker::wake);
+}
