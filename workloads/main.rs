@@ -1,1 +1,33 @@
-fn main() {}
+//! The `misrule` binary: the built-in workloads, written against the public API alone.
+
+mod commit;
+mod consensus;
+mod load;
+mod locks;
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use misrule::Catalogue;
+
+fn main() -> ExitCode {
+    let mut catalogue = Catalogue::new();
+    consensus::register(&mut catalogue);
+    commit::register(&mut catalogue);
+    locks::register(&mut catalogue);
+    load::register(&mut catalogue);
+    misrule::cli::main(&catalogue)
+}
+
+const fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+const fn us(micros: u64) -> Duration {
+    Duration::from_micros(micros)
+}
+
+/// For [`misrule::Workload::validate`].
+fn require(is_met: bool, rule: &str) -> Result<(), String> {
+    if is_met { Ok(()) } else { Err(rule.to_owned()) }
+}

@@ -1,7 +1,7 @@
 //! Sending and receiving.
 
 use std::future::poll_fn;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use super::Node;
@@ -71,6 +71,14 @@ impl<M: Data> Node<M> {
     /// The next message, or news of a connection.
     pub async fn recv_incoming(&self) -> Incoming<M> {
         poll_fn(|context| self.poll_inbox(context, |_| true)).await
+    }
+
+    /// Like [`recv_incoming`](Node::recv_incoming), but gives `None` rather than wait.
+    pub fn try_recv_incoming(&self) -> Option<Incoming<M>> {
+        match self.poll_inbox(&Context::from_waker(Waker::noop()), |_| true) {
+            Poll::Ready(incoming) => Some(incoming),
+            Poll::Pending => None,
+        }
     }
 
     fn poll_inbox(

@@ -1,0 +1,160 @@
+//! The workloads that a binary offers by name.
+
+use std::sync::Arc;
+
+use serde_json::{Map, Value};
+
+use super::parameters;
+use crate::error::{serde_choices, unknown};
+use crate::sim::{Setup, catch_panic};
+use crate::{Error, Workload};
+
+/// A workload, whatever its type.
+pub(super) trait AnyWorkload: Send + Sync {
+    fn setup(&self, seed: u64) -> Setup;
+    fn fields(&self) -> Map<String, Value>;
+    fn with_fields(&self, fields: Map<String, Value>) -> Result<Arc<dyn AnyWorkload>, String>;
+    fn validate(&self) -> Result<(), String>;
+    fn message_variants(&self) -> Vec<String>;
+}
+
+impl<W: Workload> AnyWorkload for W {
+    fn setup(&self, seed: u64) -> Setup {
+        Setup::of(self, seed)
+    }
+
+    fn fields(&self) -> Map<String, Value> {
+        if let Ok(Value::Object(fields)) = serde_json::to_value(self) { fields } else { Map::new() }
+    }
+
+    fn with_fields(&self, fields: Map<String, Value>) -> Result<Arc<dyn AnyWorkload>, String> {
+        Ok(Arc::new(serde_json::from_value::<W>(fields.into()).map_err(|error| error.to_string())?))
+    }
+
+    fn validate(&self) -> Result<(), String> {
+        Workload::validate(self)
+    }
+
+    fn message_variants(&self) -> Vec<String> {
+        let refusal = serde_json::from_value::<W::Message>(NO_VARIANT.into()).err();
+        variants_in(&refusal.map(|error| error.to_string()).unwrap_or_default())
+    }
+}
+
+/// No enum has this variant, so serde's refusal of it lists the real ones.
+const NO_VARIANT: &str = "\0";
+
+fn variants_in(refusal: &str) -> Vec<String> {
+    serde_choices(refusal)
+        .into_iter()
+        .flat_map(|(_, variants)| variants)
+        .map(str::to_owned)
+        .collect()
+}
+
+/// A named workload with its parameters set.
+#[derive(Clone)]
+pub(crate) struct Configured {
+    pub name: String,
+    pub about: String,
+    pub(super) workload: Arc<dyn AnyWorkload>,
+}
+
+impl Configured {
+    pub fn new(name: &str, about: &str, workload: impl Workload) -> Configured {
+        Configured { name: name.to_owned(), about: about.to_owned(), workload: Arc::new(workload) }
+    }
+
+    /// The parameters as users write them.
+    pub fn parameters(&self) -> Map<String, Value> {
+        parameters::shown(self.workload.fields())
+    }
+
+    /// Sets parameters, each given as `--set` text or as it is stored.
+    pub fn with<'a>(
+        &self,
+        settings: impl IntoIterator<Item = (&'a String, &'a Value)>,
+    ) -> Result<Configured, Error> {
+        let mut workload = Arc::clone(&self.workload);
+        for (key, value) in settings {
+            workload =
+                parameters::set(&*workload, key, value).map_err(|cause| self.mistake(&cause))?;
+        }
+        Ok(Configured { workload, ..self.clone() })
+    }
+
+    pub fn bugs(&self) -> Vec<String> {
+        let mut fields = self.workload.fields();
+        fields.insert("bug".to_owned(), NO_VARIANT.into());
+        let refusal = self
+            .workload
+            .with_fields(fields)
+            .err()
+            .filter(|text| text.starts_with("unknown variant"));
+        variants_in(&refusal.unwrap_or_default()).into_iter().filter(|bug| bug != "none").collect()
+    }
+
+    /// Checks the parameters and builds the cluster once, to learn its roles and properties.
+    pub fn outline(&self) -> Result<Setup, Error> {
+        const NODES_MAX: usize = 10_000;
+        self.workload.validate().map_err(|rule| self.mistake(&rule))?;
+        let setup = catch_panic(|| self.workload.setup(0)).map_err(|panic| {
+            self.mistake(&format!("`build` panicked at {}: {}", panic.place, panic.message))
+        })?;
+        match setup
+            .roster
+            .roles()
+            .fold(0_usize, |nodes, (_, group)| nodes.saturating_add(group.len()))
+        {
+            0 => Err(self.mistake("it has no nodes")),
+            1..=NODES_MAX => Ok(setup),
+            nodes => {
+                Err(self.mistake(&format!("{nodes} nodes are more than the limit of {NODES_MAX}")))
+            }
+        }
+    }
+
+    /// The names by which scripts can match messages; empty if they are not known.
+    pub fn message_names(&self, outline: &Setup) -> Vec<String> {
+        let own =
+            outline.message_names.map(|names| names.iter().map(|&name| name.to_owned()).collect());
+        own.unwrap_or_else(|| self.workload.message_variants())
+    }
+
+    fn mistake(&self, cause: &str) -> Error {
+        Error::Input(format!("{}: {cause}", self.name))
+    }
+}
+
+/// The workloads that [`cli::main`](crate::cli::main) offers.
+#[derive(Clone, Default)]
+pub struct Catalogue {
+    workloads: Vec<Configured>,
+}
+
+impl Catalogue {
+    /// An empty catalogue.
+    pub fn new() -> Catalogue {
+        Catalogue::default()
+    }
+
+    /// Offers a workload under `name`, with the values in `defaults` for parameters that are not set.
+    ///
+    /// # Panics
+    /// If the name is taken.
+    pub fn add(&mut self, name: &str, about: &str, defaults: impl Workload) -> &mut Catalogue {
+        assert!(self.find(name).is_err(), "the catalogue already has a workload named `{name}`");
+        self.workloads.push(Configured::new(name, about, defaults));
+        self
+    }
+
+    pub(crate) fn workloads(&self) -> &[Configured] {
+        &self.workloads
+    }
+
+    pub(crate) fn find(&self, name: &str) -> Result<&Configured, Error> {
+        let names = self.workloads.iter().map(|workload| &workload.name);
+        let found = self.workloads.iter().find(|workload| workload.name.eq_ignore_ascii_case(name));
+        found.ok_or_else(|| Error::Input(unknown("workload", name, names)))
+    }
+}

@@ -1,0 +1,137 @@
+//! Failure files: all that it takes to repeat one failing run.
+
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use walkdir::{DirEntry, WalkDir};
+
+use crate::error::reword_serde;
+use crate::files::{read_text, slug, write_new};
+use crate::{Engine, Error, Script};
+
+const FORMAT: u64 = 1;
+const BYTES_MAX: u64 = 256 << 20;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct FailureFile {
+    pub format: u64,
+    /// The version of misrule that wrote it.
+    pub version: String,
+    pub workload: String,
+    pub parameters: Map<String, Value>,
+    pub engine: Engine,
+    pub seed: u64,
+    pub property: String,
+    pub kind: String,
+    pub explanation: String,
+    /// Of the run, to tell whether the code has changed. A run that never ended has none.
+    pub digest: Option<String>,
+    /// The places, from 0, of the faults that changed nothing. A replay need not land these.
+    #[serde(default)]
+    pub idle_faults: Vec<usize>,
+    /// One script of concrete faults; or, if the run could not be repeated, those that it ran under.
+    pub scripts: Vec<Script>,
+}
+
+impl FailureFile {
+    pub(super) fn new(
+        trial: &super::Trial,
+        seed: u64,
+        property: &str,
+        kind: &str,
+        explanation: &str,
+    ) -> FailureFile {
+        FailureFile {
+            format: FORMAT,
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            workload: trial.workload.name.clone(),
+            parameters: trial.workload.parameters(),
+            engine: trial.engine,
+            seed,
+            property: property.to_owned(),
+            kind: kind.to_owned(),
+            explanation: explanation.to_owned(),
+            digest: None,
+            idle_faults: Vec::new(),
+            scripts: trial.scripts.clone(),
+        }
+    }
+
+    pub fn faults(&self) -> usize {
+        self.scripts.iter().map(|script| script.faults.len()).sum()
+    }
+
+    pub fn load(path: &Path) -> Result<FailureFile, Error> {
+        read_stored(path, "failure file", FORMAT)
+    }
+
+    /// The file itself; or a folder's failure files, at any depth and in order of name.
+    pub fn find(input: &Path) -> Vec<Result<PathBuf, Error>> {
+        if !input.is_dir() {
+            return vec![Ok(input.to_owned())];
+        }
+        let is_wanted = |path: &PathBuf| {
+            path.is_file()
+                && path.extension().is_some_and(|it| it.eq_ignore_ascii_case("json"))
+                && !path.ends_with("summary.json")
+        };
+        let entries = WalkDir::new(input).sort_by_file_name().into_iter();
+        let paths = entries.map(|entry| {
+            entry.map(DirEntry::into_path).map_err(|cause| Error::Input(cause.to_string()))
+        });
+        let found: Vec<_> = paths.filter(|path| path.as_ref().map_or(true, is_wanted)).collect();
+        if found.is_empty() {
+            vec![Err(Error::in_file(input, "this folder has no failure files"))]
+        } else {
+            found
+        }
+    }
+
+    /// Writes the file into `folder`, beside any different one of the same name, and gives its path.
+    pub fn save(&self, folder: &Path) -> Result<PathBuf, Error> {
+        let json = serde_json::to_string_pretty(self)
+            .map_err(|cause| Error::Internal(cause.to_string()))?
+            + "\n";
+        let stem = format!("{}-seed-{}", slug(&self.property), self.seed);
+        let mut path = folder.join(format!("{stem}.json"));
+        for number in 2.. {
+            if write_new(&path, &json)? {
+                break;
+            }
+            path = folder.join(format!("{stem}-{number}.json"));
+        }
+        Ok(path)
+    }
+}
+
+/// Reads a JSON file that has a `format` number, which must not be above `newest`.
+pub(super) fn read_stored<T: DeserializeOwned>(
+    path: &Path,
+    what: &str,
+    newest: u64,
+) -> Result<T, Error> {
+    #[derive(Deserialize)]
+    struct Header {
+        format: u64,
+    }
+    let text = read_text(path, BYTES_MAX)?;
+    let damaged = |error: serde_json::Error| {
+        let cause = error.to_string();
+        let cause = reword_serde(cause.rsplit_once(" at line ").map_or(&cause, |(cause, _)| cause));
+        Error::Input(format!(
+            "{}:{}: not a valid {what}: {cause}",
+            path.display(),
+            error.line().max(1)
+        ))
+    };
+    let Header { format } = serde_json::from_str(&text).map_err(damaged)?;
+    if !(1..=newest).contains(&format) {
+        let cause = format!(
+            "this {what} has format {format}, and this misrule reads up to {newest}; upgrade misrule"
+        );
+        return Err(Error::in_file(path, cause));
+    }
+    serde_json::from_str(&text).map_err(damaged)
+}

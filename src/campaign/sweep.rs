@@ -1,0 +1,198 @@
+//! Running a range of seeds on several threads.
+//!
+//! Threads take blocks of seeds, and blocks are merged in order. So a sweep that stops early has still
+//! covered an unbroken first part of its seeds.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::tally::Tally;
+use super::trial::Trial;
+use super::watchdog::{INTERVAL, Watchdog};
+use crate::Error;
+use crate::sim::Pulse;
+
+const BLOCK_SEEDS: u64 = 16;
+/// As much as a main thread has, since node code is written and debugged on one.
+const STACK_BYTES: usize = 8 << 20;
+/// How long an interrupted sweep waits for the runs under way.
+const GRACE: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub(crate) struct SweepOptions {
+    pub jobs: usize,
+    pub fail_fast: bool,
+    pub time_budget: Option<Duration>,
+    /// How long node code may run, in real time, without awaiting.
+    pub watchdog: Duration,
+    pub interrupt: Arc<AtomicBool>,
+}
+
+pub(super) struct Swept {
+    pub tally: Tally,
+    pub is_interrupted: bool,
+}
+
+struct Block {
+    index: u64,
+    tally: Tally,
+    /// Whether the sweep ends with this block, which may then lack its last seeds.
+    is_last: bool,
+}
+
+struct Work {
+    trial: Arc<Trial>,
+    seeds: Range<u64>,
+    fail_fast: bool,
+    next_block: AtomicU64,
+    /// Blocks from this one on are not wanted.
+    end_block: AtomicU64,
+}
+
+#[derive(Default)]
+struct Worker {
+    pulse: Arc<Pulse>,
+    /// Shared, so that the runs before a spinning one are not lost with its thread.
+    block: Mutex<Option<Block>>,
+}
+
+impl Worker {
+    fn block(&self) -> MutexGuard<'_, Option<Block>> {
+        self.block.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn work(&self, work: &Work, done: &Sender<Result<Block, Error>>) {
+        loop {
+            let index = work.next_block.fetch_add(1, Relaxed);
+            if index >= work.end_block.load(Relaxed) {
+                return;
+            }
+            *self.block() = Some(Block { index, tally: Tally::new(&work.trial), is_last: false });
+            let outcome = self.run_block(work, index);
+            let Some(mut block) = self.block().take() else { return };
+            block.is_last = outcome.as_ref().is_ok_and(|is_last| *is_last);
+            if block.is_last {
+                work.end_block.fetch_min(index, Relaxed);
+            }
+            if done.send(outcome.map(|_| block)).is_err() {
+                return;
+            }
+        }
+    }
+
+    /// Whether the sweep must end here.
+    fn run_block(&self, work: &Work, index: u64) -> Result<bool, Error> {
+        let first = work.first_seed(index);
+        for seed in first..first.saturating_add(BLOCK_SEEDS).min(work.seeds.end) {
+            if index >= work.end_block.load(Relaxed) {
+                return Ok(true);
+            }
+            let outcome = work.trial.run(seed, false, &self.pulse)?;
+            let mut block = self.block();
+            let Some(Block { tally, .. }) = &mut *block else { return Ok(true) };
+            tally.add(&work.trial, seed, outcome);
+            // If the first few runs all flood, the rest would only take long to say the same.
+            let is_hopeless = index == 0 && tally.runs == 4 && tally.runs_over_limit == 4;
+            if is_hopeless || (work.fail_fast && !tally.findings.is_empty()) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Gives up on the thread if it spins, and ends the sweep at its seed.
+    fn abandon_if_spinning(&self, watchdog: &mut Watchdog, work: &Work) -> Option<Block> {
+        let node = watchdog.look(&self.pulse)?;
+        let mut block = self.block().take()?;
+        let seed = work.first_seed(block.index) + block.tally.runs;
+        let (identity, finding) = watchdog.finding(&work.trial.roster.name(node), seed);
+        block.tally.find(identity, finding);
+        block.tally.runs += 1;
+        work.end_block.fetch_min(block.index, Relaxed);
+        Some(Block { is_last: true, ..block })
+    }
+}
+
+impl Work {
+    fn first_seed(&self, block: u64) -> u64 {
+        self.seeds.start + block * BLOCK_SEEDS
+    }
+}
+
+pub(super) fn sweep(
+    trial: &Arc<Trial>,
+    seeds: Range<u64>,
+    options: &SweepOptions,
+    progress: &mut dyn FnMut(u64),
+) -> Result<Swept, Error> {
+    let blocks = seeds.end.saturating_sub(seeds.start).div_ceil(BLOCK_SEEDS);
+    let (trial, fail_fast) = (Arc::clone(trial), options.fail_fast);
+    let work =
+        Arc::new(Work { trial, seeds, fail_fast, next_block: 0.into(), end_block: blocks.into() });
+    let (done, finished) = mpsc::channel();
+    let mut workers = Vec::new();
+    for _ in 0..blocks.min(options.jobs as u64) {
+        let worker = Arc::new(Worker::default());
+        workers.push((Arc::clone(&worker), Watchdog::new(options.watchdog)));
+        let (work, done) = (Arc::clone(&work), done.clone());
+        // Never joined: a thread whose node spins cannot be stopped.
+        thread::Builder::new()
+            .stack_size(STACK_BYTES)
+            .spawn(move || worker.work(&work, &done))
+            .map_err(|cause| {
+                Error::Input(format!("cannot start {} threads: {cause}", options.jobs))
+            })?;
+    }
+    drop(done);
+
+    let started = Instant::now();
+    let mut swept = Swept { tally: Tally::new(&work.trial), is_interrupted: false };
+    let mut interrupted_at: Option<Instant> = None;
+    let mut waiting = BTreeMap::new();
+    let mut merged = 0;
+    let outcome = 'merging: loop {
+        while let Some(Block { tally, is_last, .. }) = waiting.remove(&merged) {
+            swept.tally.merge(tally);
+            merged += 1;
+            progress(swept.tally.runs);
+            if is_last {
+                break 'merging Ok(());
+            }
+        }
+        if merged == blocks || interrupted_at.is_some_and(|at| at.elapsed() > GRACE) {
+            break Ok(());
+        }
+        if options.interrupt.load(Relaxed) {
+            interrupted_at.get_or_insert_with(Instant::now);
+        }
+        if interrupted_at.is_some()
+            || options.time_budget.is_some_and(|budget| started.elapsed() >= budget)
+        {
+            work.end_block.store(0, Relaxed);
+        }
+        match finished.recv_timeout(INTERVAL) {
+            Ok(Ok(block)) => _ = waiting.insert(block.index, block),
+            Ok(Err(error)) => break Err(error),
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) if work.end_block.load(Relaxed) < blocks => {
+                break Ok(());
+            }
+            Err(RecvTimeoutError::Disconnected) => {
+                break Err(Error::Internal("a worker thread died".to_owned()));
+            }
+        }
+        for (worker, watchdog) in &mut workers {
+            waiting.extend(
+                worker.abandon_if_spinning(watchdog, &work).map(|block| (block.index, block)),
+            );
+        }
+    };
+    work.end_block.store(0, Relaxed);
+    swept.is_interrupted = interrupted_at.is_some();
+    outcome.map(|()| swept)
+}

@@ -1,0 +1,152 @@
+//! What a sweep keeps of its runs. Its size does not grow with their number, and the order in which
+//! tallies are merged does not matter.
+
+use std::collections::BTreeMap;
+
+use super::trial::{Outcome, Trial};
+use crate::check::Verdict;
+use crate::history::Stop;
+use crate::nemesis::Effects;
+use crate::random::Key;
+
+/// What makes two failures the same.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Identity {
+    pub property: String,
+    pub kind: String,
+}
+
+/// A distinct failure, as its lowest seed shows it.
+#[derive(Clone, Debug)]
+pub(super) struct Finding {
+    pub seed: u64,
+    pub runs: u64,
+    pub explanation: String,
+    /// `None` if the run never ended.
+    pub digest: Option<u64>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct PropertyTally {
+    pub examined: u64,
+    pub violated_runs: u64,
+    pub unknown_runs: u64,
+    /// The lowest seed with no answer, and why.
+    pub first_unknown: Option<(u64, String)>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Tally {
+    pub runs: u64,
+    pub runs_over_limit: u64,
+    pub messages: u64,
+    pub simulated_nanos: u128,
+    pub digest: u64,
+    pub effects: Vec<Effects>,
+    pub properties: Vec<PropertyTally>,
+    /// How many runs reached each `sometimes` assertion.
+    pub sometimes: Vec<u64>,
+    pub findings: BTreeMap<Identity, Finding>,
+    /// The lowest seed whose run came to an end, preferring one that a fault affected.
+    sample: Option<(bool, u64)>,
+}
+
+fn lowest<T: Ord>(one: Option<T>, other: Option<T>) -> Option<T> {
+    one.into_iter().chain(other).min()
+}
+
+impl Tally {
+    pub fn new(trial: &Trial) -> Tally {
+        Tally {
+            effects: vec![Effects::default(); trial.plan.rules().count()],
+            properties: vec![PropertyTally::default(); trial.properties.len()],
+            sometimes: vec![0; trial.sometimes.len()],
+            ..Tally::default()
+        }
+    }
+
+    pub fn add(&mut self, trial: &Trial, seed: u64, Outcome { record, verdicts }: Outcome) {
+        self.runs += 1;
+        self.runs_over_limit += u64::from(matches!(record.history.stop, Stop::EventLimit(_)));
+        self.messages += record.messages;
+        self.simulated_nanos += record.history.end.as_nanos() as u128;
+        self.digest = self.digest.wrapping_add(Key(record.digest).with(seed).0);
+        self.add_effects(&record.effects);
+        if !record.history.stop.is_early() {
+            let is_quiet = record.effects.iter().all(|effects| effects.effective == 0);
+            self.sample = lowest(self.sample, Some((is_quiet, seed)));
+        }
+        for (runs, name) in self.sometimes.iter_mut().zip(&trial.sometimes) {
+            *runs += u64::from(
+                record.history.assertions_held.iter().any(|(held, n)| held == name && *n > 0),
+            );
+        }
+        for (index, verdict) in verdicts.into_iter().enumerate() {
+            let property = &mut self.properties[index];
+            match verdict {
+                Verdict::Holds { examined } => property.examined += examined,
+                Verdict::Unknown(reason) => {
+                    property.unknown_runs += 1;
+                    property.first_unknown =
+                        lowest(property.first_unknown.take(), Some((seed, reason)));
+                }
+                Verdict::Violated(violation) => {
+                    property.violated_runs += 1;
+                    let identity = Identity {
+                        property: trial.properties[index].clone(),
+                        kind: violation.kind,
+                    };
+                    let digest = Some(record.digest);
+                    self.find(
+                        identity,
+                        Finding { seed, runs: 1, explanation: violation.explanation, digest },
+                    );
+                }
+            }
+        }
+    }
+
+    pub fn find(&mut self, identity: Identity, finding: Finding) {
+        let known = self.findings.entry(identity).or_insert(Finding { runs: 0, ..finding.clone() });
+        let runs = known.runs + finding.runs;
+        if finding.seed < known.seed {
+            *known = finding;
+        }
+        known.runs = runs;
+    }
+
+    pub fn merge(&mut self, other: Tally) {
+        self.runs += other.runs;
+        self.runs_over_limit += other.runs_over_limit;
+        self.messages += other.messages;
+        self.simulated_nanos += other.simulated_nanos;
+        self.digest = self.digest.wrapping_add(other.digest);
+        self.sample = lowest(self.sample, other.sample);
+        self.add_effects(&other.effects);
+        self.sometimes.iter_mut().zip(other.sometimes).for_each(|(runs, more)| *runs += more);
+        for (property, more) in self.properties.iter_mut().zip(other.properties) {
+            property.examined += more.examined;
+            property.violated_runs += more.violated_runs;
+            property.unknown_runs += more.unknown_runs;
+            property.first_unknown = lowest(property.first_unknown.take(), more.first_unknown);
+        }
+        other.findings.into_iter().for_each(|(identity, finding)| self.find(identity, finding));
+    }
+
+    fn add_effects(&mut self, more: &[Effects]) {
+        for (effects, more) in self.effects.iter_mut().zip(more) {
+            effects.injected += more.injected;
+            effects.effective += more.effective;
+        }
+    }
+
+    pub fn findings_by_seed(&self) -> Vec<(&Identity, &Finding)> {
+        let mut findings: Vec<_> = self.findings.iter().collect();
+        findings.sort_by_key(|(_, finding)| finding.seed);
+        findings
+    }
+
+    pub fn sample_seed(&self) -> Option<u64> {
+        self.sample.map(|(_, seed)| seed)
+    }
+}

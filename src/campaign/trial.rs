@@ -1,0 +1,148 @@
+//! A workload, scripts and properties, bound together and ready to run on any seed.
+
+use std::sync::Arc;
+
+use super::Configured;
+use crate::check::{NoPanic, Verdict};
+use crate::error::unknown;
+use crate::history::Stop;
+use crate::nemesis::{Plan, Stage};
+use crate::random::Key;
+use crate::sim::{Pulse, Record, RunOptions, Setup, catch_panic};
+use crate::{Engine, Error, Roster, Script};
+
+pub(crate) struct Trial {
+    pub workload: Configured,
+    pub scripts: Vec<Script>,
+    pub engine: Engine,
+    /// The properties to judge.
+    pub properties: Vec<String>,
+    pub sometimes: Vec<&'static str>,
+    pub roster: Roster,
+    pub plan: Arc<Plan>,
+    /// For each of the workload's checkers, its place in `properties`.
+    judges: Vec<Option<usize>>,
+}
+
+pub(crate) struct Outcome {
+    pub record: Record,
+    /// By property.
+    pub verdicts: Vec<Verdict>,
+}
+
+impl Setup {
+    /// The properties that the workload declares, each once.
+    pub fn properties(&self) -> Vec<String> {
+        let mut properties: Vec<String> = Vec::new();
+        for checker in &self.checkers {
+            if !properties.iter().any(|known| known == checker.property()) {
+                properties.push(checker.property().to_owned());
+            }
+        }
+        properties
+    }
+}
+
+impl Trial {
+    /// With no `checks`, every property is judged.
+    pub fn new(
+        workload: Configured,
+        scripts: Vec<Script>,
+        checks: &[String],
+        engine: Engine,
+    ) -> Result<Trial, Error> {
+        let outline = workload.outline()?;
+        let mut properties = outline.properties();
+        let is_named =
+            |check: &String, property: &String| Key::named(check) == Key::named(property);
+        if let Some(check) =
+            checks.iter().find(|check| !properties.iter().any(|known| is_named(check, known)))
+        {
+            return Err(Error::Input(format!(
+                "{}: {}",
+                workload.name,
+                unknown("property", check, &properties)
+            )));
+        }
+        properties.retain(|property| {
+            checks.is_empty()
+                || property == NoPanic::PROPERTY
+                || checks.iter().any(|check| is_named(check, property))
+        });
+        let stage = Stage {
+            roster: &outline.roster,
+            tags: &outline.settings.tags,
+            messages: &workload.message_names(&outline),
+            window_nanos: outline.settings.window,
+            settle_nanos: outline.settings.settle,
+        };
+        let judges = outline
+            .checkers
+            .iter()
+            .map(|checker| properties.iter().position(|p| p == checker.property()));
+        Ok(Trial {
+            plan: Arc::new(Plan::bind(&scripts, &stage)?),
+            judges: judges.collect(),
+            sometimes: outline.sometimes().collect(),
+            roster: outline.roster,
+            workload,
+            scripts,
+            engine,
+            properties,
+        })
+    }
+
+    /// The same trial under other scripts.
+    pub fn with_scripts(&self, scripts: Vec<Script>) -> Result<Trial, Error> {
+        Trial::new(self.workload.clone(), scripts, &self.properties, self.engine)
+    }
+
+    pub fn run_traced(&self, seed: u64) -> Result<Outcome, Error> {
+        self.run(seed, true, &Arc::default())
+    }
+
+    pub fn run(&self, seed: u64, is_traced: bool, pulse: &Arc<Pulse>) -> Result<Outcome, Error> {
+        let options =
+            RunOptions { plan: Arc::clone(&self.plan), is_traced, pulse: Arc::clone(pulse) };
+        catch_panic(|| self.run_and_judge(seed, options)).unwrap_or_else(|panic| {
+            Err(Error::Internal(format!(
+                "seed {seed} panicked outside any task, at {}: {}",
+                panic.place, panic.message
+            )))
+        })
+    }
+
+    fn run_and_judge(&self, seed: u64, options: RunOptions) -> Result<Outcome, Error> {
+        let mut setup = self.workload.workload.setup(seed);
+        let checkers = std::mem::take(&mut setup.checkers);
+        if checkers.len() != self.judges.len() || !setup.roster.roles().eq(self.roster.roles()) {
+            let name = &self.workload.name;
+            return Err(Error::Input(format!(
+                "{name}: seed {seed} builds other roles or properties than seed 0"
+            )));
+        }
+        let record = self.engine.run(setup, options)?;
+        let cut_short = match record.history.stop {
+            Stop::EventLimit(steps) => {
+                Some(format!("the run reached the event limit of {steps} steps"))
+            }
+            Stop::Panic => Some("a panic cut the run short".to_owned()),
+            _ => None,
+        };
+        let mut verdicts = vec![Verdict::Holds { examined: 0 }; self.properties.len()];
+        for (checker, judge) in checkers.iter().zip(&self.judges) {
+            let Some(so_far) = judge.map(|property| &mut verdicts[property]) else { continue };
+            match (&mut *so_far, checker.check(&record.history), &cut_short) {
+                (Verdict::Violated(_), ..) => {}
+                (_, violated @ Verdict::Violated(_), _) => *so_far = violated,
+                (_, _, Some(reason)) => *so_far = Verdict::Unknown(reason.clone()),
+                (_, unknown @ Verdict::Unknown(_), None) => *so_far = unknown,
+                (Verdict::Holds { examined }, Verdict::Holds { examined: more }, None) => {
+                    *examined += more
+                }
+                (Verdict::Unknown(_), Verdict::Holds { .. }, None) => {}
+            }
+        }
+        Ok(Outcome { record, verdicts })
+    }
+}

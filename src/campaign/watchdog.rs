@@ -1,0 +1,50 @@
+//! Noticing node code that spins without awaiting, which no count of steps can see.
+
+use std::time::{Duration, Instant};
+
+use super::tally::{Finding, Identity};
+use crate::NodeId;
+use crate::sim::Pulse;
+use crate::time::{nanos, rounded};
+
+pub(super) const INTERVAL: Duration = Duration::from_millis(50);
+
+/// Watches one thread's pulse.
+pub(super) struct Watchdog {
+    patience: Duration,
+    looked: Instant,
+    poll: Option<(u64, NodeId)>,
+    stuck_for: Duration,
+}
+
+impl Watchdog {
+    pub fn new(patience: Duration) -> Watchdog {
+        Watchdog { patience, looked: Instant::now(), poll: None, stuck_for: Duration::ZERO }
+    }
+
+    /// The node, once one poll of it has outlasted the patience.
+    pub fn look(&mut self, pulse: &Pulse) -> Option<NodeId> {
+        let elapsed = self.looked.elapsed();
+        if elapsed < INTERVAL {
+            return None;
+        }
+        self.looked = Instant::now();
+        let poll = pulse.polling();
+        // A long gap means that the whole process was stopped, which is not the node's doing.
+        let is_same = std::mem::replace(&mut self.poll, poll) == poll;
+        self.stuck_for =
+            if is_same { self.stuck_for + elapsed.min(4 * INTERVAL) } else { Duration::ZERO };
+        poll.filter(|_| self.stuck_for >= self.patience).map(|(_, node)| node)
+    }
+
+    pub fn finding(&self, node: &str, seed: u64) -> (Identity, Finding) {
+        let patience = rounded(nanos(self.patience));
+        let explanation =
+            format!("{node} ran for {patience} of real time without awaiting, in seed {seed}");
+        let identity = Identity { property: "deadlock-freedom".to_owned(), kind: SPIN.to_owned() };
+        (identity, Finding { seed, runs: 1, explanation, digest: None })
+    }
+}
+
+/// The kind of failure that the watchdog finds.
+pub(super) const SPIN: &str = "spin";

@@ -1,0 +1,62 @@
+//! The command line, for any binary that has workloads to offer.
+//!
+//! ```no_run
+//! fn main() -> std::process::ExitCode {
+//!     let catalogue = misrule::Catalogue::new();
+//!     // catalogue.add("my-protocol", "What it does", MyProtocol::default());
+//!     misrule::cli::main(&catalogue)
+//! }
+//! ```
+
+mod console;
+mod list;
+mod options;
+mod replay;
+mod run;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::sim::catch_panic;
+use crate::{Catalogue, Error};
+
+/// Test distributed protocols under scripted faults, in a deterministic simulator.
+///
+/// Exit status: 0 holds, 1 violated, 2 unknown, 254 bad arguments or input, 255 internal error.
+#[derive(Parser)]
+#[command(name = "misrule", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// List the workloads and nemeses, or one workload's parameters, properties and planted bugs
+    List(list::List),
+    /// Run a workload on many seeds and check every run
+    Run(run::Run),
+    /// Repeat a failure, or one seed, and print its timeline
+    Replay(replay::Replay),
+}
+
+/// Runs the subcommand that the process's arguments name, and gives the exit status.
+pub fn main(catalogue: &Catalogue) -> ExitCode {
+    let arguments = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(error) => {
+            let _ = error.print();
+            return ExitCode::from(if error.use_stderr() { 254 } else { 0 });
+        }
+    };
+    let outcome = catch_panic(|| match arguments.command {
+        Command::List(list) => list.execute(catalogue),
+        Command::Run(run) => run.execute(catalogue),
+        Command::Replay(replay) => replay.execute(catalogue),
+    });
+    let outcome = outcome.unwrap_or_else(|panic| {
+        Err(Error::Internal(format!("{}, at {}", panic.message, panic.place)))
+    });
+    ExitCode::from(outcome.unwrap_or_else(|error| console::complain(&error)))
+}

@@ -1,0 +1,148 @@
+//! Options that several subcommands share.
+
+use std::num::NonZero;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::Args;
+use serde_json::Value;
+
+use super::console;
+use crate::campaign::{Configured, Results, SweepOptions, Trial};
+use crate::files::{ensure_writable, slug};
+use crate::time::parse_duration;
+use crate::{Engine, Error, Script, report};
+
+/// What to run.
+#[derive(Args)]
+pub(super) struct TrialOptions {
+    /// A built-in script or a TOML file of faults; repeat it to combine scripts
+    #[arg(long, value_name = "NAME|FILE")]
+    pub nemesis: Vec<PathBuf>,
+    /// Set one of the workload's parameters, such as bug=stale-read
+    #[arg(long = "set", value_name = "KEY=VALUE", value_parser = parse_setting)]
+    pub settings: Vec<(String, Value)>,
+    /// Check only this property, beside no-panic; repeat it for several [default: all]
+    #[arg(long = "check", value_name = "PROPERTY", value_delimiter = ',')]
+    pub checks: Vec<String>,
+    /// What runs the nodes' tasks [default: native]
+    #[arg(long, ignore_case = true)]
+    pub engine: Option<Engine>,
+}
+
+impl TrialOptions {
+    pub fn configure(&self, workload: &Configured) -> Result<Configured, Error> {
+        workload.with(self.settings.iter().map(|(key, value)| (key, value)))
+    }
+
+    pub fn trial(&self, workload: &Configured) -> Result<Arc<Trial>, Error> {
+        let scripts = self.nemesis.iter().map(Script::load).collect::<Result<_, _>>()?;
+        Trial::new(
+            self.configure(workload)?,
+            scripts,
+            &self.checks,
+            self.engine.unwrap_or_default(),
+        )
+        .map(Arc::new)
+    }
+}
+
+/// How to run it.
+#[derive(Args)]
+pub(super) struct EffortOptions {
+    /// How many threads to use [default: one for each core]
+    #[arg(long, short, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    jobs: Option<u16>,
+    /// Stop at the first failing seed
+    #[arg(long)]
+    fail_fast: bool,
+    /// Start no new run after this much real time, such as 10m
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    time_budget: Option<Duration>,
+    /// How long a node may compute without awaiting before it is reported as spinning
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = parse_patience)]
+    watchdog: Duration,
+}
+
+impl EffortOptions {
+    pub fn sweep(&self) -> SweepOptions {
+        let cores = || std::thread::available_parallelism().map_or(1, NonZero::get);
+        SweepOptions {
+            jobs: self.jobs.map_or_else(cores, usize::from),
+            fail_fast: self.fail_fast,
+            time_budget: self.time_budget,
+            watchdog: self.watchdog,
+            interrupt: console::interrupt(),
+        }
+    }
+}
+
+/// Where the results go.
+#[derive(Args)]
+pub(super) struct OutputOptions {
+    /// The folder for index.html, summary.json, junit.xml and failures/ [default: under misrule-out/]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// Print the summary as JSON instead of tables
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl OutputOptions {
+    /// The folder to write to, known to be writable.
+    pub fn folder(&self, default_name: &str) -> Result<PathBuf, Error> {
+        let folder =
+            self.out.clone().unwrap_or_else(|| Path::new("misrule-out").join(slug(default_name)));
+        ensure_writable(&folder).map(|()| folder)
+    }
+
+    /// Writes and prints the results, and gives the exit status.
+    pub fn publish(&self, mut results: Results, folder: &Path) -> Result<u8, Error> {
+        let program = console::program();
+        results.summary.command = console::command_line();
+        let summary = &results.summary;
+        summary.warnings.iter().for_each(|warning| console::warn(warning));
+        // The verdict is printed even if the files cannot be written.
+        let page = report::write(&results, &program, folder);
+        if self.json {
+            console::print(&format!("{}\n", report::json(summary)?))?;
+        } else {
+            console::print(&report::results_text(summary, &program))?;
+        }
+        let page = report::printable(&page?.to_string_lossy());
+        if !self.json {
+            console::print(&format!("Report: {page}\n"))?;
+        }
+        Ok(summary.verdict.exit_code())
+    }
+}
+
+fn parse_setting(text: &str) -> Result<(String, Value), String> {
+    let (key, value) = text.split_once('=').ok_or("write it as KEY=VALUE")?;
+    Ok((key.trim().to_owned(), value.into()))
+}
+
+fn parse_patience(text: &str) -> Result<Duration, String> {
+    Some(parse_duration(text)?)
+        .filter(|patience| !patience.is_zero())
+        .ok_or_else(|| "it must be above zero".to_owned())
+}
+
+/// `N` for `0..N`, or `A..B`, which leaves out `B`.
+pub(super) fn parse_seeds(text: &str) -> Result<Range<u64>, String> {
+    let number = |text: &str| {
+        text.trim()
+            .replace('_', "")
+            .parse::<u64>()
+            .map_err(|_| "write a count such as 1000, or a range such as 500..600")
+    };
+    let (start, end) = text.split_once("..").unwrap_or(("0", text));
+    let seeds = number(start)?..number(end)?;
+    if seeds.is_empty() {
+        Err("that is no seeds; a range leaves out its end".to_owned())
+    } else {
+        Ok(seeds)
+    }
+}

@@ -1,0 +1,37 @@
+//! Results for people and machines: tables, timelines, JSON, JUnit and HTML.
+
+mod diagram;
+mod html;
+mod junit;
+mod table;
+mod text;
+mod timeline;
+
+use std::path::{Path, PathBuf};
+
+pub(crate) use table::{results_text, table};
+pub(crate) use text::{parameter_text, printable, shell_words};
+pub(crate) use timeline::timeline;
+
+use crate::Error;
+use crate::campaign::Results;
+use crate::files::write_whole;
+
+/// Writes `summary.json`, `junit.xml` and `index.html` into `out`, and gives the path of the last.
+///
+/// `program` is how the reader starts this binary.
+pub(crate) fn write(results: &Results, program: &str, out: &Path) -> Result<PathBuf, Error> {
+    let unrenderable = |cause: askama::Error| Error::Internal(cause.to_string());
+    write_whole(&out.join("summary.json"), format!("{:#}\n", json(&results.summary)?))?;
+    write_whole(
+        &out.join("junit.xml"),
+        junit::render(&results.summary, program).map_err(unrenderable)?,
+    )?;
+    let page = out.join("index.html");
+    write_whole(&page, html::render(results, program).map_err(unrenderable)?)?;
+    Ok(page)
+}
+
+pub(crate) fn json(value: &impl serde::Serialize) -> Result<serde_json::Value, Error> {
+    serde_json::to_value(value).map_err(|cause| Error::Internal(cause.to_string()))
+}

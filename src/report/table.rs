@@ -1,0 +1,63 @@
+//! Results for a terminal.
+
+use std::fmt::Write;
+
+use tabled::builder::Builder;
+use tabled::settings::object::Columns;
+use tabled::settings::{Alignment, Style};
+
+use super::text::{printable, replay_command, scale};
+use crate::campaign::Summary;
+use crate::history::counted;
+
+/// A table whose last `numbers` columns are aligned to the right.
+pub(crate) fn table<const N: usize>(
+    header: [&str; N],
+    numbers: usize,
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    let mut builder = Builder::new();
+    builder.push_record(header);
+    rows.into_iter().for_each(|row| builder.push_record(row.map(|cell| printable(&cell))));
+    let mut table = builder.build();
+    table.with(Style::psql()).modify(Columns::new(N - numbers..), Alignment::right());
+    table.to_string().lines().fold(String::new(), |text, line| text + line.trim_end() + "\n")
+}
+
+pub(crate) fn results_text(summary: &Summary, program: &str) -> String {
+    let properties = summary.properties.iter().map(|property| {
+        [
+            property.name.clone(),
+            property.verdict.to_string(),
+            property.examined.to_string(),
+            property.violated_runs.to_string(),
+        ]
+    });
+    let mut text = format!(
+        "{}\n\n{}",
+        scale(summary),
+        table(["property", "verdict", "examined", "failing runs"], 2, properties)
+    );
+    if !summary.faults.is_empty() {
+        let faults = summary.faults.iter();
+        let faults = faults.map(|(kind, counts)| {
+            [kind.clone(), counts.injected.to_string(), counts.effective.to_string()]
+        });
+        let _ = write!(text, "\n{}", table(["fault", "injected", "effective"], 2, faults));
+    }
+    for failure in &summary.failures {
+        let _ = write!(
+            text,
+            "\n{} is violated in {}, first by seed {} with {}:\n  {}.\n  Replay it: {}\n",
+            printable(&failure.property),
+            counted(failure.runs, "run"),
+            failure.seed,
+            counted(failure.faults, "fault"),
+            printable(&failure.explanation),
+            replay_command(program, &failure.file),
+        );
+    }
+    let _ = write!(text, "\nVerdict: {} (digest {})\n", summary.verdict, summary.digest);
+    summary.reasons.iter().for_each(|reason| _ = writeln!(text, "  {}", printable(reason)));
+    text
+}

@@ -1,0 +1,27 @@
+//! A run as lines of text.
+
+use std::fmt::Write;
+
+use super::text::printable;
+use crate::campaign::Story;
+
+/// One line for each event. Those of the witness begin with `>`.
+pub(crate) fn timeline(story: &Story) -> String {
+    let history = &story.history;
+    let names = history.roster.all().iter().map(|node| history.roster.name(node).chars().count());
+    let width = names.max().unwrap_or(0).max("nemesis".len());
+    let mut text = String::new();
+    for event in 0..history.events.len() {
+        let mark = if story.witness.binary_search(&event).is_ok() { '>' } else { ' ' };
+        let micros = history.when(event).as_nanos() / 1000;
+        let line = format!("{:width$}  {}", history.who(event), history.describe(event));
+        let _ = writeln!(
+            text,
+            "{mark} {:>6}.{:03} ms  {}",
+            micros / 1000,
+            micros % 1000,
+            printable(&line)
+        );
+    }
+    text
+}
