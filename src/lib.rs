@@ -1,4 +1,60 @@
-//! x
+//! Test distributed protocols under scripted faults, in a deterministic simulator.
+//!
+//! A [`Workload`] adds roles to a [`Cluster`]. Each role is plain async Rust that sees the world through
+//! a [`Node`], and tells the [history] what it votes, decides, locks or answers. A nemesis [`Script`]
+//! crashes nodes, cuts links, skews clocks and loses messages. [Checkers](check) then judge the history.
+//! A seed fixes every choice, so any failure can be replayed.
+//!
+//! ```
+//! use std::time::Duration;
+//!
+//! use misrule::check::DeadlockFreedom;
+//! use misrule::{Cluster, Node, Workload};
+//! use serde::{Deserialize, Serialize};
+//!
+//! #[derive(Clone, Debug, Serialize, Deserialize)]
+//! enum Message {
+//!     Hello,
+//!     Welcome,
+//! }
+//!
+//! async fn host(node: Node<Message>) {
+//!     loop {
+//!         let (guest, _) = node.recv().await;
+//!         node.send(guest, Message::Welcome);
+//!     }
+//! }
+//!
+//! async fn guest(node: Node<Message>) {
+//!     node.begin("greeting");
+//!     loop {
+//!         node.send(node.role("host").at(0), Message::Hello);
+//!         if node.recv_timeout(Duration::from_millis(50)).await.is_some() {
+//!             return node.finish("greeting");
+//!         }
+//!     }
+//! }
+//!
+//! #[derive(Serialize, Deserialize)]
+//! struct Party {
+//!     guests: usize,
+//! }
+//!
+//! impl Workload for Party {
+//!     type Message = Message;
+//!
+//!     fn build(&self, cluster: &mut Cluster<Message>) {
+//!         cluster.role("host", 1, host);
+//!         cluster.role("guest", self.guests, guest);
+//!         cluster.check(DeadlockFreedom);
+//!     }
+//! }
+//!
+//! misrule::test(Party { guests: 3 }).nemesis("chaos").seeds(200).assert_holds();
+//! ```
+//!
+//! [`cli::main`] gives a binary with your own workloads the whole command line.
+
 mod campaign;
 pub mod check;
 pub mod cli;
@@ -11,6 +67,7 @@ mod random;
 mod report;
 mod roster;
 mod sim;
+mod testing;
 mod time;
 
 pub use campaign::Catalogue;
@@ -22,4 +79,5 @@ pub use sim::{
     Cluster, Crashes, Data, Disk, DiskError, Exit, Incoming, Invocation, Link, Node, Result,
     Workload,
 };
+pub use testing::{Outcome, Test, test};
 pub use time::Time;

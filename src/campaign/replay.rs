@@ -55,7 +55,7 @@ pub(crate) fn replay(
             );
         } else if file.digest.as_ref().is_some_and(|recorded| *recorded != hex(digest)) {
             summary.notes.push(format!(
-                "{place}: the trace differs from the recorded one, so the code has changed"
+                "{place}: the trace differs from the recorded one, so the code or its settings have changed"
             ));
         }
         let violation =

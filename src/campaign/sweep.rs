@@ -33,6 +33,18 @@ pub(crate) struct SweepOptions {
     pub interrupt: Arc<AtomicBool>,
 }
 
+impl Default for SweepOptions {
+    fn default() -> SweepOptions {
+        SweepOptions {
+            jobs: thread::available_parallelism().map_or(1, std::num::NonZero::get),
+            fail_fast: false,
+            time_budget: None,
+            watchdog: Duration::from_secs(10),
+            interrupt: Arc::default(),
+        }
+    }
+}
+
 pub(super) struct Swept {
     pub tally: Tally,
     pub is_interrupted: bool,

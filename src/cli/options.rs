@@ -1,6 +1,5 @@
 //! Options that several subcommands share.
 
-use std::num::NonZero;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -68,9 +67,8 @@ pub(super) struct EffortOptions {
 
 impl EffortOptions {
     pub fn sweep(&self) -> SweepOptions {
-        let cores = || std::thread::available_parallelism().map_or(1, NonZero::get);
         SweepOptions {
-            jobs: self.jobs.map_or_else(cores, usize::from),
+            jobs: self.jobs.map_or(SweepOptions::default().jobs, usize::from),
             fail_fast: self.fail_fast,
             time_budget: self.time_budget,
             watchdog: self.watchdog,

@@ -30,6 +30,7 @@ pub(super) struct Run {
 impl Run {
     pub fn execute(self, catalogue: &Catalogue) -> Result<u8, Error> {
         let trial = self.trial.trial(catalogue.find(&self.workload)?)?;
+        let sweep = self.effort.sweep();
         let folder = self.output.folder(&trial.workload.name)?;
         let bar = console::progress_bar(self.seeds.end - self.seeds.start);
         let campaign = Campaign {
@@ -37,7 +38,7 @@ impl Run {
             seeds: self.seeds,
             scope: Scope::Whole,
             is_strict: self.strict,
-            sweep: self.effort.sweep(),
+            sweep,
         };
         let results = campaign.run(&folder, &mut |runs| bar.set_position(runs));
         bar.finish_and_clear();

@@ -3,7 +3,7 @@
 use std::task::Waker;
 
 use super::agenda::Action;
-use super::clock::drifted;
+use super::clock::{Face, drifted};
 use super::cluster::Crashes;
 use super::data::Word;
 use super::progress::Open;
@@ -242,10 +242,16 @@ impl World {
         self.set_alarm(node);
     }
 
-    /// The node read its clock, or a timer of its own fired.
-    pub(super) fn touch_clock(&mut self, node: NodeId) {
+    /// The node read this face of its clock, or a timer on it fired.
+    pub(super) fn touch_clock(&mut self, node: NodeId, face: Face) {
         for position in 0..self.nodes[node.index()].faults.clocks.len() {
-            self.mark_effective(self.nodes[node.index()].faults.clocks[position]);
+            let place = self.nodes[node.index()].faults.clocks[position];
+            if let Effect::Clock { offset_nanos, drift_ppm, .. } =
+                self.faults[place].injection.effect
+                && (drift_ppm != 0 || (offset_nanos != 0 && face == Face::Wall))
+            {
+                self.mark_effective(place);
+            }
         }
     }
 

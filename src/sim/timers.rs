@@ -101,18 +101,16 @@ impl World {
             return;
         }
         state.timers.alarm = Time::NEVER;
-        let timers_before = self.timers_set;
         for face in [Face::Monotonic, Face::Wall] {
+            let state = &mut self.nodes[node.index()];
             let reading = state.clock.read(face, self.now);
             let set = &mut state.timers.sets[face as usize];
-            while let Some((_, waker)) = set.pop_front_if(|((deadline, _), _)| *deadline <= reading)
-            {
-                self.timers_set -= 1;
-                waker.wake();
+            let due = set.partition_point(|((deadline, _), _)| *deadline <= reading);
+            set.drain(..due).for_each(|(_, waker)| waker.wake());
+            if due > 0 {
+                self.timers_set -= due;
+                self.touch_clock(node, face);
             }
-        }
-        if self.timers_set < timers_before {
-            self.touch_clock(node);
         }
         self.set_alarm(node);
     }

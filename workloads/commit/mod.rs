@@ -1,4 +1,5 @@
-//! Atomic commit protocols, after Hill's thesis on commit protocols for real-time systems.
+//! Atomic commit protocols, after Hill, "The design of robust protocols for distributed real-time
+//! systems" (1990).
 
 mod extended;
 mod site;

@@ -81,7 +81,8 @@ impl Workload for BankLocks {
     fn build(&self, cluster: &mut Cluster<Message>) {
         let bank = *self;
         cluster.role("branch", self.branches, branch);
-        cluster.clients("teller", self.tellers, move |node| teller(node, bank));
+        // Not clients: they coordinate, so they must survive crashes and partitions too.
+        cluster.role("teller", self.tellers, move |node| teller(node, bank));
         cluster
             .latency(ms(1)..ms(5))
             .window(ms(300))

@@ -91,7 +91,7 @@ impl<M: Data> Node<M> {
     fn read_clock(&self, face: Face) -> Time {
         let mut world = self.handle.step();
         if self.handle.is_alive(&world) {
-            world.touch_clock(self.id());
+            world.touch_clock(self.id(), face);
         }
         world.nodes[self.id().index()].clock.read(face, world.now)
     }

@@ -1,0 +1,75 @@
+//! The `ping` load on misrule's engines, beside the same load on plain turmoil.
+//!
+//! Each figure is the best of three, on one thread. misrule is timed as a whole process, with its
+//! history, digest, checks and report.
+
+mod plain_turmoil;
+
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use tabled::builder::Builder;
+use tabled::settings::Style;
+
+/// Five nodes each make `requests` calls, `pause` apart.
+#[derive(Clone, Copy)]
+struct Load {
+    name: &'static str,
+    runs: u64,
+    requests: u64,
+    pause: Duration,
+}
+
+const LOADS: [Load; 3] = [
+    Load { name: "short runs", runs: 10_000, requests: 10, pause: Duration::ZERO },
+    Load { name: "a long run", runs: 1, requests: 50_000, pause: Duration::ZERO },
+    Load { name: "a simulated hour", runs: 1, requests: 3_600, pause: Duration::from_secs(1) },
+];
+
+impl Load {
+    fn messages(self) -> u64 {
+        self.runs * self.requests * 10
+    }
+
+    /// `run` gives the number of messages sent, which proves that each contestant did the same work.
+    fn best_seconds(self, run: impl Fn() -> u64) -> f64 {
+        let time = |_| {
+            let start = Instant::now();
+            assert_eq!(run(), self.messages(), "{}", self.name);
+            start.elapsed().as_secs_f64()
+        };
+        (0..3).map(time).fold(f64::INFINITY, f64::min)
+    }
+
+    fn on_misrule(self, engine: &str) -> u64 {
+        let Load { runs, requests, pause, .. } = self;
+        let out = tempfile::tempdir().expect("a temporary folder");
+        let settings =
+            format!("--seeds {runs} --set requests={requests} --set pause={}ms", pause.as_millis());
+        let output = Command::new(env!("CARGO_BIN_EXE_misrule"))
+            .args(format!("run ping --jobs 1 --json --engine {engine} {settings} --out").split(' '))
+            .arg(out.path())
+            .output()
+            .expect("the binary runs");
+        let summary: serde_json::Value = serde_json::from_slice(&output.stdout).expect("a summary");
+        assert_eq!(summary["verdict"], "holds");
+        summary["messages"].as_u64().unwrap_or(0)
+    }
+}
+
+fn main() {
+    let mut table = Builder::new();
+    table.push_record(["load", "plain turmoil", "native", "times as fast"]);
+    for load in LOADS {
+        let peer =
+            load.best_seconds(|| (0..load.runs).map(|seed| plain_turmoil::run(seed, load)).sum());
+        let native = load.best_seconds(|| load.on_misrule("native"));
+        table.push_record([
+            load.name.to_owned(),
+            format!("{peer:.3} s"),
+            format!("{native:.3} s"),
+            format!("{:.1}", peer / native),
+        ]);
+    }
+    println!("{}", table.build().with(Style::markdown()));
+}

@@ -1,0 +1,8 @@
+//! The `misrule` binary, run as a user would run it.
+
+mod bad_input;
+mod determinism;
+mod outputs;
+mod replay;
+mod sandbox;
+mod verdicts;

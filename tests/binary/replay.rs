@@ -1,0 +1,108 @@
+//! Failure files and `replay`.
+
+use serde_json::{Value, json};
+
+use crate::sandbox::Sandbox;
+
+const PLANTED: &str =
+    "run 2pc --nemesis crash --set bug=vote-before-log --check atomicity --seeds 100";
+
+fn failure_file(sandbox: &Sandbox, edit: impl FnOnce(&mut Value)) {
+    let path = sandbox.json(PLANTED)["failures"][0]["file"].as_str().unwrap().to_owned();
+    let mut file = serde_json::from_str(&sandbox.read(&path)).unwrap();
+    edit(&mut file);
+    sandbox.write("f.json", file.to_string());
+}
+
+#[test]
+fn the_printed_command_replays_the_failure_with_a_timeline() {
+    let sandbox = Sandbox::new();
+    let output = sandbox.run(&format!("{PLANTED} --out \"it's é\"")).stdout;
+    let command = output.lines().find_map(|line| line.split_once(" replay ")).unwrap().1;
+    let replay = sandbox.run(&format!("replay {command}"));
+    assert_eq!((replay.status, &*replay.stderr), (1, ""));
+    let witness: Vec<_> = replay.stdout.lines().filter(|line| line.starts_with('>')).collect();
+    assert!(
+        witness.len() == 2
+            && witness.concat().contains("commits")
+            && witness.concat().contains("aborts")
+    );
+}
+
+#[test]
+fn a_stored_schedule_repeats_the_run_whatever_the_faults() {
+    for workload in
+        ["paxos-kv --set bug=stale-read", "3pc", "bank-locks --set bug=unordered", "lease-lock"]
+    {
+        let sandbox = Sandbox::new();
+        for first in (0..400).step_by(50) {
+            sandbox.json(&format!(
+                "run {workload} --nemesis chaos --seeds {first}..{} --fail-fast",
+                first + 50
+            ));
+        }
+        let replayed = sandbox.json("replay misrule-out");
+        assert_eq!(
+            replayed["failures"].as_array().unwrap().len() as u64,
+            replayed["runs"],
+            "{workload}"
+        );
+        assert_eq!(replayed["warnings"], json!([]));
+        assert!(
+            replayed["rules"].as_array().unwrap().iter().all(|rule| rule["script"] == "schedule")
+        );
+    }
+}
+
+#[test]
+fn a_seed_replays_as_it_ran() {
+    let sandbox = Sandbox::new();
+    let failure = &sandbox.json(PLANTED)["failures"][0];
+    let replay =
+        format!("replay 2pc --nemesis crash --set bug=vote-before-log --seed {}", failure["seed"]);
+    assert_eq!(sandbox.json(&replay)["failures"][0]["explanation"], failure["explanation"]);
+}
+
+#[test]
+fn after_a_fix_the_replay_holds_and_says_that_the_trace_differs() {
+    let sandbox = Sandbox::new();
+    sandbox.write(
+        "s.toml",
+        "[[fault]]\nkind = 'crash'\ntarget = 'participant-1'\non = { send = 'Yes' }\n",
+    );
+    sandbox.json("run 2pc --nemesis s.toml --set bug=vote-before-log --check atomicity --seeds 1");
+    let fixed = sandbox.run("replay misrule-out/2pc --set bug=none");
+    assert!(fixed.status == 0 && fixed.stderr.contains("the trace differs"), "{}", fixed.stderr);
+}
+
+#[test]
+fn a_recorded_fault_that_no_longer_lands_is_no_pass() {
+    let sandbox = Sandbox::new();
+    failure_file(&sandbox, |file| {
+        file["scripts"][0]["fault"] =
+            json!([{ "kind": "crash", "on": { "send": "Yes", "nth": 99 } }]);
+        file["idle_faults"] = json!([]);
+    });
+    assert_eq!(sandbox.json("replay f.json")["verdict"], "unknown");
+}
+
+#[test]
+fn a_damaged_or_newer_file_is_refused_and_the_others_still_replay() {
+    let sandbox = Sandbox::new();
+    failure_file(&sandbox, |file| file["format"] = 99.into());
+    sandbox.refuses("replay f.json", &["f.json", "format 99"]);
+    sandbox.write("cut.json", "{\n\"format\": 1,");
+    sandbox.refuses("replay cut.json", &["cut.json:2"]);
+    let mixed = sandbox.run("replay cut.json misrule-out");
+    assert!(mixed.status == 254 && mixed.stdout.contains("atomicity is violated"));
+}
+
+#[test]
+fn a_later_run_never_overwrites_a_failure_file() {
+    let sandbox = Sandbox::new();
+    let file = |extra| sandbox.json(&format!("{PLANTED} {extra}"))["failures"][0]["file"].clone();
+    let first = file("");
+    assert_eq!(file(""), first);
+    assert_ne!(file("--set deadline=60ms"), first);
+    assert!(sandbox.read(first.as_str().unwrap()).contains("\"50ms\""));
+}
