@@ -76,7 +76,7 @@ pub use error::Error;
 pub use nemesis::Script;
 pub use roster::{Group, NodeId, Roster};
 pub use sim::{
-    Cluster, Crashes, Data, Disk, DiskError, Exit, Incoming, Invocation, Link, Node, Result,
+    Cluster, Crashes, Data, Disk, DiskError, Exit, Incoming, Invocation, Link, Need, Node, Result,
     Workload,
 };
 pub use testing::{Outcome, Test, test};

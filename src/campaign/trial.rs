@@ -52,6 +52,7 @@ impl Trial {
         engine: Engine,
     ) -> Result<Trial, Error> {
         let outline = workload.outline()?;
+        engine.admit(&workload.name, &outline.needs, &scripts)?;
         let mut properties = outline.properties();
         let is_named =
             |check: &String, property: &String| Key::named(check) == Key::named(property);

@@ -1,5 +1,6 @@
 //! Engines: running tasks and moving time. Faults and histories are the simulator's, and the same on all.
 
+mod abilities;
 mod native;
 mod turmoil;
 

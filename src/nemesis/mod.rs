@@ -16,7 +16,7 @@ mod select;
 mod wording;
 
 pub(crate) use director::{Director, Fate, Point, Sending};
-pub(crate) use keyword::{DiskMode, Step, Unsynced};
+pub(crate) use keyword::{DiskMode, Kind, Step, Unsynced};
 pub(crate) use plan::{Plan, Stage};
 pub(crate) use schedule::{Duration, Effect, Effects, Injection, Schedule};
 pub use script::Script;

@@ -11,6 +11,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::data::Data;
+use super::need::Need;
 use super::node::{Handle, Node};
 use super::task::Exit;
 use crate::check::{Always, Checker, Eventually, NoPanic};
@@ -99,6 +100,7 @@ pub(crate) struct Setup {
     pub checkers: Vec<Box<dyn Checker>>,
     /// Set if the workload names its own messages.
     pub message_names: Option<&'static [&'static str]>,
+    pub needs: Vec<Need>,
     pub(super) seed: u64,
     pub(super) namer: Option<Namer>,
     /// By role.
@@ -125,6 +127,7 @@ impl Setup {
             settings,
             checkers: Vec::new(),
             message_names: None,
+            needs: Vec::new(),
             seed,
             namer: None,
             programs: Vec::new(),
@@ -195,6 +198,13 @@ impl<M: Data> Cluster<M> {
             })
         }));
         self.setup.roster.add(name, count, is_client)
+    }
+
+    /// Declares something that not every engine offers. The others then refuse the workload, and the
+    /// first that offers it becomes the default.
+    pub fn needs(&mut self, need: Need) -> &mut Self {
+        self.setup.needs.push(need);
+        self
     }
 
     /// Judges every run with `checker`.
