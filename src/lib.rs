@@ -55,6 +55,7 @@
 //!
 //! [`cli::main`] gives a binary with your own workloads the whole command line.
 
+mod analysis;
 mod campaign;
 pub mod check;
 pub mod cli;

@@ -1,10 +1,12 @@
 //! Many runs: sweeps over seeds, their summary, and failure files.
 
 mod catalogue;
+mod explore;
 mod failure;
 mod investigate;
 mod parameters;
 mod replay;
+mod suite;
 mod summary;
 mod sweep;
 mod tally;
@@ -17,9 +19,11 @@ use std::sync::Arc;
 
 pub use catalogue::Catalogue;
 pub(crate) use catalogue::Configured;
+pub(crate) use explore::Exploration;
 pub(crate) use failure::FailureFile;
 pub(crate) use investigate::Story;
 pub(crate) use replay::replay;
+pub(crate) use suite::{Case, CaseResult};
 pub(crate) use summary::{Conclusion, Scope, Summary};
 pub(crate) use sweep::SweepOptions;
 pub(crate) use trial::Trial;

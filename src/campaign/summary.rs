@@ -80,6 +80,8 @@ pub(crate) struct Summary {
     pub doubts: Vec<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub notes: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub exploration: Option<super::explore::Coverage>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -176,6 +178,7 @@ impl Summary {
             command: String::new(),
             doubts: swept.is_interrupted.then(interrupted).into_iter().collect(),
             notes: Vec::new(),
+            exploration: None,
         }
     }
 

@@ -36,6 +36,13 @@ pub(super) fn progress_bar(total: u64) -> ProgressBar {
     ProgressBar::new(total).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 
+/// Like [`progress_bar`], for work whose size is not known.
+pub(super) fn counter(things: &'static str) -> ProgressBar {
+    let style = ProgressStyle::with_template("{spinner} {human_pos} {msg}");
+    let style = style.unwrap_or_else(|_| ProgressStyle::default_spinner());
+    ProgressBar::new_spinner().with_style(style).with_message(things)
+}
+
 /// How this binary was started, so that a printed command works in the same shell.
 pub(super) fn program() -> String {
     std::env::args_os()

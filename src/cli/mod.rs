@@ -8,15 +8,19 @@
 //! }
 //! ```
 
+mod analyze;
 mod console;
+mod explore;
 mod list;
 mod options;
 mod replay;
 mod run;
+mod suite;
 
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+pub(crate) use options::parse_seeds;
 
 use crate::sim::catch_panic;
 use crate::{Catalogue, Error};
@@ -39,6 +43,12 @@ enum Command {
     Run(run::Run),
     /// Repeat a failure, or one seed, and print its timeline
     Replay(replay::Replay),
+    /// Try every placement of a few faults, instead of sampling
+    Explore(explore::Explore),
+    /// Run files of cases, and compare each with what it expects
+    Suite(suite::Suite),
+    /// Answer a question that needs no run: Petri nets, concurrency sets, timer bounds
+    Analyze(analyze::Analyze),
 }
 
 /// Runs the subcommand that the process's arguments name, and gives the exit status.
@@ -54,6 +64,9 @@ pub fn main(catalogue: &Catalogue) -> ExitCode {
         Command::List(list) => list.execute(catalogue),
         Command::Run(run) => run.execute(catalogue),
         Command::Replay(replay) => replay.execute(catalogue),
+        Command::Explore(explore) => explore.execute(catalogue),
+        Command::Suite(suite) => suite.execute(catalogue),
+        Command::Analyze(analyze) => analyze.execute(),
     });
     let outcome = outcome.unwrap_or_else(|panic| {
         Err(Error::Internal(format!("{}, at {}", panic.message, panic.place)))

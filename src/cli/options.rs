@@ -129,7 +129,7 @@ fn parse_patience(text: &str) -> Result<Duration, String> {
 }
 
 /// `N` for `0..N`, or `A..B`, which leaves out `B`.
-pub(super) fn parse_seeds(text: &str) -> Result<Range<u64>, String> {
+pub(crate) fn parse_seeds(text: &str) -> Result<Range<u64>, String> {
     let number = |text: &str| {
         text.trim()
             .replace('_', "")

@@ -7,6 +7,7 @@ use rustc_hash::FxHashMap;
 use super::amount::{Amount, Chance, Lasts, Nth, Range, Span};
 use super::fault::{Fault, Shape};
 use super::keyword::{DiskMode, Kind, Pattern, Step};
+use super::placement::{Opportunity, Site};
 use super::plan::{Plan, Rule};
 use super::schedule::{Cut, Duration, Effect, Effects, Injection, Moment, Schedule};
 use super::select::{Selection, Standing, divide};
@@ -149,7 +150,7 @@ impl Director {
     }
 
     pub fn watches_steps(&self) -> bool {
-        !self.plan.triggered.is_empty() && !self.is_healed
+        (!self.plan.triggered.is_empty() || self.schedule.is_some()) && !self.is_healed
     }
 
     /// A node has taken a step. Gives what to inject before its next one.
@@ -167,7 +168,16 @@ impl Director {
                 self.act(index, now, Moment::After(point, ordinal), &mut injections);
             }
         }
+        self.offer(Site::Step(point), ordinal);
         injections
+    }
+
+    /// Lists a place for exploration, in a traced run.
+    fn offer(&mut self, site: Site, ordinal: u64) {
+        if let Some(schedule) = self.schedule.as_mut().filter(|_| !self.is_healed) {
+            let is_after_last_rule = self.effects.last().is_some_and(|last| last.injected > 0);
+            schedule.opportunities.push(Opportunity { site, ordinal, is_after_last_rule });
+        }
     }
 
     fn is_set_off(&mut self, index: usize, point: Point, now: Time) -> bool {
@@ -195,11 +205,13 @@ impl Director {
     }
 
     pub fn watches_messages(&self) -> bool {
-        !self.openings.is_empty() || !self.plan.exact.is_empty()
+        !self.openings.is_empty() || !self.plan.exact.is_empty() || self.schedule.is_some()
     }
 
     /// Decides what befalls a message.
     pub fn intercept(&mut self, sending: &Sending, now: Time) -> Fate {
+        let Sending { from, to, name, ordinal, .. } = *sending;
+        self.offer(Site::Message { from, to, name }, ordinal);
         let mut hits = self.rules_matching(sending, now);
         let mut fate = Fate::default();
         if sending.is_lost || hits.is_empty() {

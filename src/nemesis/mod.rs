@@ -9,6 +9,7 @@ mod builtin;
 mod director;
 mod fault;
 mod keyword;
+mod placement;
 mod plan;
 mod schedule;
 mod script;
@@ -16,7 +17,9 @@ mod select;
 mod wording;
 
 pub(crate) use director::{Director, Fate, Point, Sending};
+pub(crate) use fault::Fault;
 pub(crate) use keyword::{DiskMode, Kind, Step, Unsynced};
+pub(crate) use placement::{Bound, Repertoire, one_or_more};
 pub(crate) use plan::{Plan, Stage};
 pub(crate) use schedule::{Duration, Effect, Effects, Injection, Schedule};
 pub use script::Script;

@@ -78,6 +78,8 @@ pub(crate) struct Schedule {
     pub script: Script,
     /// For each fault, whether it changed anything.
     pub effective: Vec<bool>,
+    /// Where else a fault could have struck.
+    pub opportunities: Vec<super::placement::Opportunity>,
 }
 
 /// When a concrete fault starts.

@@ -1,14 +1,17 @@
 //! Results for people and machines: tables, timelines, JSON, JUnit and HTML.
 
+mod answer;
 mod diagram;
 mod html;
 mod junit;
+pub(crate) mod suite;
 mod table;
 mod text;
 mod timeline;
 
 use std::path::{Path, PathBuf};
 
+pub(crate) use answer::answer_text;
 pub(crate) use table::{results_text, table};
 pub(crate) use text::{parameter_text, printable, shell_words};
 pub(crate) use timeline::timeline;

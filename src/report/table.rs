@@ -45,6 +45,12 @@ pub(crate) fn results_text(summary: &Summary, program: &str) -> String {
         });
         let _ = write!(text, "\n{}", table(["fault", "injected", "effective"], 2, faults));
     }
+    if let Some(coverage) = &summary.exploration {
+        let schedules = counted(coverage.schedules, "schedule");
+        let skipped = counted(coverage.equivalent, "equivalent placement");
+        let _ = writeln!(text, "\nCovered {schedules}, and skipped {skipped}. Left out:");
+        coverage.left_out.iter().for_each(|gap| _ = writeln!(text, "  {gap}"));
+    }
     for failure in &summary.failures {
         let _ = write!(
             text,

@@ -2,7 +2,9 @@
 
 mod bad_input;
 mod determinism;
+mod exploration;
 mod outputs;
 mod replay;
 mod sandbox;
+mod suites;
 mod verdicts;

@@ -1,0 +1,47 @@
+//! Answers that need no run: Petri nets, concurrency sets and timer bounds.
+
+mod answer;
+mod timers;
+
+use std::path::Path;
+
+pub(crate) use answer::Answer;
+use clap::{Parser, Subcommand};
+
+use crate::Error;
+
+#[derive(Subcommand)]
+pub(crate) enum Analysis {
+    /// The values that a rendezvous's timer may take, given a deadline (Hill)
+    TimeoutBounds(timers::TimeoutBounds),
+    /// The values that the vote timers of responsive commit may take (Smith)
+    ResponsiveBounds(timers::ResponsiveBounds),
+}
+
+#[derive(Parser)]
+#[command(name = "analyze", no_binary_name = true)]
+struct Words {
+    #[command(subcommand)]
+    analysis: Analysis,
+}
+
+impl Analysis {
+    /// Reads the words that would follow `misrule analyze`.
+    pub fn from_words(text: &str) -> Result<Analysis, Error> {
+        let words = shlex::split(text).ok_or(Error::Input("`analyze` has an open quote".into()))?;
+        Words::try_parse_from(words).map(|words| words.analysis).map_err(|error| {
+            let text = error.to_string();
+            let cause: Vec<_> =
+                text.lines().take_while(|it| !it.is_empty()).map(str::trim).collect();
+            Error::Input(cause.join(" ").trim_start_matches("error: ").to_owned())
+        })
+    }
+
+    /// Paths are relative to `folder`.
+    pub fn run(&self, _folder: &Path) -> Result<Answer, Error> {
+        match self {
+            Analysis::TimeoutBounds(bounds) => Ok(bounds.answer()),
+            Analysis::ResponsiveBounds(bounds) => Ok(bounds.answer()),
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! `misrule explore`.
+
+use std::ops::Range;
+
+use clap::Args;
+
+use super::console;
+use super::options::{EffortOptions, OutputOptions, TrialOptions, parse_seeds};
+use crate::campaign::Exploration;
+use crate::nemesis::Bound;
+use crate::{Catalogue, Error};
+
+#[derive(Args)]
+pub(super) struct Explore {
+    /// One of the workloads that `list` shows
+    workload: String,
+    #[command(flatten)]
+    bound: Bound,
+    /// The seeds whose timings to explore: N for 0..N, or A..B, which leaves out B
+    #[arg(long, value_name = "N|A..B", default_value = "1", value_parser = parse_seeds)]
+    seeds: Range<u64>,
+    #[command(flatten)]
+    trial: TrialOptions,
+    /// Give `unknown` if a kind of fault never took effect or a `sometimes` assertion was never reached
+    #[arg(long)]
+    strict: bool,
+    #[command(flatten)]
+    effort: EffortOptions,
+    #[command(flatten)]
+    output: OutputOptions,
+}
+
+impl Explore {
+    pub fn execute(self, catalogue: &Catalogue) -> Result<u8, Error> {
+        let trial = self.trial.trial(catalogue.find(&self.workload)?)?;
+        self.bound.bind(&trial.roster).map_err(Error::Input)?;
+        let folder = self.output.folder(&trial.workload.name)?;
+        let (seeds, bound, is_strict) = (self.seeds, self.bound, self.strict);
+        let exploration =
+            Exploration { trial, seeds, bound, is_strict, options: self.effort.sweep() };
+        let counter = console::counter("schedules");
+        let results = exploration.run(&folder, &mut |schedules| counter.set_position(schedules));
+        counter.finish_and_clear();
+        self.output.publish(results?, &folder)
+    }
+}
