@@ -5,7 +5,7 @@ use super::summary::hex;
 use super::tally::{Finding, Identity};
 use super::trial::{Outcome, Trial};
 use crate::Error;
-use crate::check::{Verdict, Violation};
+use crate::check::{Evidence, Verdict, Violation};
 use crate::history::History;
 
 pub(super) const DETERMINISM: &str = "determinism";
@@ -18,6 +18,8 @@ pub(crate) struct Story {
     pub history: History,
     /// The events that prove the failure.
     pub witness: Vec<usize>,
+    /// The shape of the anomaly, if its checker gave one.
+    pub evidence: Option<Evidence>,
 }
 
 impl Story {
@@ -27,6 +29,7 @@ impl Story {
             failure: None,
             history: trial.run_traced(seed)?.record.history,
             witness: Vec::new(),
+            evidence: None,
         })
     }
 }
@@ -55,6 +58,7 @@ pub(super) fn investigate(
     let Some(digest) = digest else { return Ok(Case { file, story: None }) };
 
     let mut outcome = trial.run_traced(seed)?;
+    let evidence = outcome.violation(trial, identity).and_then(|it| it.evidence.clone());
     let witness = outcome.violation(trial, identity).map(|violation| violation.witness.clone());
     let Some(witness) = witness.filter(|_| outcome.record.digest == digest) else {
         let explanation = format!(
@@ -80,6 +84,12 @@ pub(super) fn investigate(
     }
     Ok(Case {
         file,
-        story: Some(Story { seed, failure: None, history: outcome.record.history, witness }),
+        story: Some(Story {
+            seed,
+            failure: None,
+            history: outcome.record.history,
+            witness,
+            evidence,
+        }),
     })
 }

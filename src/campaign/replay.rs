@@ -60,9 +60,16 @@ pub(crate) fn replay(
         }
         let violation =
             findings.first().and_then(|(identity, _)| outcome.violation(&trial, identity));
+        let evidence = violation.and_then(|it| it.evidence.clone());
         let (failure, witness) =
             (violation.map(|_| 0), violation.map(|it| it.witness.clone()).unwrap_or_default());
-        stories.push(Story { seed: file.seed, failure, history: outcome.record.history, witness });
+        stories.push(Story {
+            seed: file.seed,
+            failure,
+            history: outcome.record.history,
+            witness,
+            evidence,
+        });
     }
 
     let missed = |(index, rule): &(usize, &super::summary::Rule)| {

@@ -5,17 +5,23 @@ mod atomicity;
 mod consistency;
 mod deadline;
 mod deadlock;
+mod evidence;
+mod judgement;
 mod linearizable;
 mod model;
 #[cfg(test)]
 mod notation;
+mod transactions;
 
 pub(crate) use assertions::{Always, Eventually, NoPanic};
 pub use atomicity::Atomicity;
 pub use consistency::Consistency;
 pub use deadline::Deadline;
 pub use deadlock::DeadlockFreedom;
+pub use evidence::{Dependency, DependencyKind, Evidence};
+pub use judgement::{Budget, Judgement};
 pub use model::{Model, Register};
+pub use transactions::{Isolation, Transactions};
 
 use crate::history::History;
 
@@ -53,6 +59,8 @@ pub struct Violation {
     pub explanation: String,
     /// The few events that prove it, as ascending indices into the history.
     pub witness: Vec<usize>,
+    /// What a picture of the anomaly can be drawn from.
+    pub evidence: Option<Evidence>,
 }
 
 impl Verdict {
@@ -65,6 +73,15 @@ impl Verdict {
         let mut witness: Vec<usize> = witness.into_iter().collect();
         witness.sort_unstable();
         witness.dedup();
-        Verdict::Violated(Violation { kind: kind.into(), explanation: explanation.into(), witness })
+        let (kind, explanation) = (kind.into(), explanation.into());
+        Verdict::Violated(Violation { kind, explanation, witness, evidence: None })
+    }
+
+    /// Adds evidence to a violation.
+    pub fn with_evidence(mut self, evidence: Evidence) -> Verdict {
+        if let Verdict::Violated(violation) = &mut self {
+            violation.evidence = Some(evidence);
+        }
+        self
     }
 }

@@ -2,12 +2,21 @@
 
 mod describe;
 mod event;
+#[allow(dead_code)]
+mod export;
+#[allow(dead_code)]
+mod log;
 mod operation;
+#[allow(dead_code)]
+mod tape;
 mod value;
 
 pub(crate) use describe::counted;
 pub use event::{Decision, Due, Event, EventKind, Label, Lock, Loss, Name, Vote};
+pub use log::Log;
+pub(crate) use log::Entry;
 pub use operation::{Operation, Status};
+pub(crate) use tape::{Datum, Id, Ids, NIL};
 pub use value::Value;
 
 use crate::{NodeId, Roster, Time};

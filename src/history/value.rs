@@ -17,9 +17,58 @@ pub enum Value {
     Text(Box<str>),
     /// A list or tuple.
     List(Box<[Value]>),
+    /// An EDN keyword, without its colon.
+    Keyword(Box<str>),
+    /// A map, sorted by key; see [`Value::map`].
+    Map(Box<[(Value, Value)]>),
+    /// A set, sorted; see [`Value::set`].
+    Set(Box<[Value]>),
+    /// Anything else that a file can hold, such as a fraction or a symbol, as it was spelt.
+    Literal(Box<str>),
 }
 
 impl Value {
+    /// A keyword, such as `:append` from `"append"`.
+    pub fn keyword(name: &str) -> Value {
+        Value::Keyword(name.into())
+    }
+
+    /// A map, which equals any other with the same entries.
+    pub fn map(entries: impl IntoIterator<Item = (Value, Value)>) -> Value {
+        let mut entries: Vec<_> = entries.into_iter().collect();
+        entries.sort();
+        Value::Map(entries.into())
+    }
+
+    /// A set, which equals any other with the same items.
+    pub fn set(items: impl IntoIterator<Item = Value>) -> Value {
+        let mut items: Vec<_> = items.into_iter().collect();
+        items.sort();
+        items.dedup();
+        Value::Set(items.into())
+    }
+
+    /// The text of a string or keyword.
+    pub fn as_str(&self) -> Option<&str> {
+        if let Value::Text(text) | Value::Keyword(text) = self { Some(text) } else { None }
+    }
+
+    /// The value as JSON, in which keywords and map keys are strings, and sets are arrays.
+    pub fn to_json(&self) -> serde_json::Value {
+        match self {
+            Value::Nil => serde_json::Value::Null,
+            Value::Bool(truth) => (*truth).into(),
+            Value::Int(number) => (*number).into(),
+            Value::Text(text) | Value::Keyword(text) => (**text).into(),
+            Value::Literal(text) => text.parse().unwrap_or_else(|_| (**text).into()),
+            Value::List(items) | Value::Set(items) => items.iter().map(Value::to_json).collect(),
+            Value::Map(entries) => {
+                let name = |key: &Value| key.as_str().map_or_else(|| key.to_string(), Into::into);
+                entries.iter().map(|(key, value)| (name(key), value.to_json())).collect()
+            }
+        }
+    }
+
     /// The number, if this is one.
     pub fn as_int(&self) -> Option<i64> {
         if let Value::Int(number) = self { Some(*number) } else { None }
@@ -47,6 +96,16 @@ impl fmt::Display for Value {
                 let items: Vec<_> = items.iter().map(Value::to_string).collect();
                 write!(f, "[{}]", items.join(" "))
             }
+            Value::Keyword(name) => write!(f, ":{name}"),
+            Value::Map(entries) => {
+                let entries: Vec<_> = entries.iter().map(|(k, v)| format!("{k} {v}")).collect();
+                write!(f, "{{{}}}", entries.join(", "))
+            }
+            Value::Set(items) => {
+                let items: Vec<_> = items.iter().map(Value::to_string).collect();
+                write!(f, "#{{{}}}", items.join(" "))
+            }
+            Value::Literal(text) => f.write_str(text),
         }
     }
 }
@@ -62,6 +121,24 @@ macro_rules! from_integers {
     )*};
 }
 from_integers!(i8 i16 i32 i64 u8 u16 u32 u64 usize);
+
+impl From<&serde_json::Value> for Value {
+    fn from(json: &serde_json::Value) -> Value {
+        use serde_json::Value as Json;
+        match json {
+            Json::Null => Value::Nil,
+            Json::Bool(truth) => Value::Bool(*truth),
+            Json::Number(number) => number
+                .as_i64()
+                .map_or_else(|| Value::Literal(number.to_string().into()), Value::Int),
+            Json::String(text) => text.as_str().into(),
+            Json::Array(items) => Value::List(items.iter().map(Value::from).collect()),
+            Json::Object(fields) => {
+                Value::map(fields.iter().map(|(key, value)| (key.as_str().into(), value.into())))
+            }
+        }
+    }
+}
 
 impl From<()> for Value {
     fn from((): ()) -> Value {

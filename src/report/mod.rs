@@ -19,6 +19,7 @@ pub(crate) use timeline::timeline;
 use crate::Error;
 use crate::campaign::Results;
 use crate::files::write_whole;
+use crate::history::Log;
 
 /// Writes `summary.json`, `junit.xml` and `index.html` into `out`, and gives the path of the last.
 ///
@@ -30,6 +31,12 @@ pub(crate) fn write(results: &Results, program: &str, out: &Path) -> Result<Path
         &out.join("junit.xml"),
         junit::render(&results.summary, program).map_err(unrenderable)?,
     )?;
+    if let Some(story) = results.stories.first() {
+        let log = Log::of(&story.history);
+        if !log.is_empty() {
+            write_whole(&out.join("history.edn"), log.to_edn())?;
+        }
+    }
     let page = out.join("index.html");
     write_whole(&page, html::render(results, program).map_err(unrenderable)?)?;
     Ok(page)

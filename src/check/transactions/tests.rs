@@ -1,0 +1,162 @@
+use std::collections::BTreeMap;
+
+use super::*;
+use crate::Time;
+use crate::history::Status;
+use crate::random::{Choices, Key};
+
+type State = BTreeMap<u64, Vec<u64>>;
+
+#[derive(Clone, Debug)]
+struct Txn {
+    process: u64,
+    /// A key, and a value to write or what was read.
+    steps: Vec<(u64, Result<u64, Vec<u64>>)>,
+    status: Status,
+    span: [usize; 2],
+}
+
+fn write(state: &mut State, datatype: Datatype, key: u64, value: u64) {
+    let list = state.entry(key).or_default();
+    if datatype == Datatype::Register {
+        list.clear();
+    }
+    list.push(value);
+}
+
+/// Runs transactions on a store that reads from any past state, and sometimes keeps failed writes.
+fn random_txns(seed: u64, datatype: Datatype) -> Vec<Txn> {
+    let choices = Choices::new(seed);
+    let mut draws = 0;
+    let mut draw = |bound: usize| {
+        draws += 1;
+        choices.below(Key(draws), bound as u64) as usize
+    };
+    let (mut states, mut txns, mut values) = (vec![State::new()], Vec::<Txn>::new(), 0);
+    for index in 0..2 + draw(4) {
+        let mut view = states[if draw(2) == 0 { index } else { draw(index + 1) }].clone();
+        let mut next = states[index].clone();
+        let status = [Status::Fail, Status::Info].get(draw(8)).copied().unwrap_or(Status::Ok);
+        let mut steps = Vec::new();
+        for _ in 0..1 + draw(3) {
+            let key = draw(2) as u64;
+            if draw(2) == 0 {
+                values += 1;
+                write(&mut view, datatype, key, values);
+                write(&mut next, datatype, key, values);
+                steps.push((key, Ok(values)));
+                continue;
+            }
+            let mut seen = if draw(12) == 0 { &states[draw(index + 1)] } else { &view }
+                .get(&key)
+                .cloned()
+                .unwrap_or_default();
+            match (draw(40), seen.last_mut()) {
+                (0, Some(last)) => *last = 1 + draw(6) as u64,
+                (1, _) => _ = seen.pop(),
+                (2, _) => seen.reverse(),
+                _ => {}
+            }
+            steps.push((key, Err(seen)));
+        }
+        let lands = status == Status::Ok || draw(if status == Status::Info { 2 } else { 5 }) == 0;
+        states.push(if lands { next } else { states[index].clone() });
+        let start = (index + draw(4)) * 16 + index;
+        let span = [start, start + 8 + 16 * draw(3)];
+        let process = draw(2) as u64;
+        let clashes = |other: &Txn| {
+            other.process == process && other.span[0] < span[1] && span[0] < other.span[1]
+        };
+        let process = if txns.iter().any(clashes) { 2 + index as u64 } else { process };
+        txns.push(Txn { process, steps, status, span });
+    }
+    txns
+}
+
+fn log_of(txns: &[Txn], datatype: Datatype) -> Log {
+    let mut events: Vec<_> = (0..txns.len()).flat_map(|txn| [(txn, 0), (txn, 1)]).collect();
+    events.sort_by_key(|&(txn, side)| txns[txn].span[side]);
+    let (mut log, mut numbers) = (Log::default(), BTreeMap::new());
+    for (index, side) in events {
+        let txn = &txns[index];
+        let steps = txn.steps.iter().map(|(key, step)| match (step, datatype) {
+            (Ok(value), Datatype::List) => ("append", *key, *value).into(),
+            (Ok(value), Datatype::Register) => ("w", *key, *value).into(),
+            (Err(_), _) if side == 0 => ("r", *key, ()).into(),
+            (Err(list), Datatype::List) => ("r", *key, list.clone()).into(),
+            (Err(list), Datatype::Register) => ("r", *key, list.last().copied()).into(),
+        });
+        let value = Value::List(steps.collect());
+        match side {
+            0 => _ = numbers.insert(index, log.invoke(txn.process, Time::ZERO, "txn", &value)),
+            _ => log.complete(numbers[&index], Time::ZERO, txn.status, &value),
+        }
+    }
+    log
+}
+
+/// Tries every order of commits and, under snapshot isolation, every snapshot for each.
+fn brute_force(done: &[(&Txn, State)], left: &[&Txn], checker: Transactions) -> bool {
+    let (strength, timing) = checker.level.demand();
+    let precedes = |a: &Txn, b: &Txn| {
+        let is_bound =
+            timing == Timing::Realtime || timing == Timing::Process && a.process == b.process;
+        is_bound && a.status == Status::Ok && a.span[1] < b.span[0]
+    };
+    let writes = |txn: &Txn, key| txn.steps.iter().any(|step| step.0 == key && step.1.is_ok());
+    let after = |count: usize| done[..count].last().map(|last| last.1.clone()).unwrap_or_default();
+    let run = |txn: &Txn, mut state: State| {
+        let mut is_legal = true;
+        for (key, step) in &txn.steps {
+            match step {
+                Ok(value) => write(&mut state, checker.datatype, *key, *value),
+                Err(seen) => is_legal &= state.get(key).unwrap_or(&Vec::new()) == seen,
+            }
+        }
+        (is_legal || txn.status == Status::Info, state)
+    };
+    left.iter().all(|txn| txn.status != Status::Ok)
+        || (0..left.len()).any(|index| {
+            let mut rest = left.to_vec();
+            let txn = rest.remove(index);
+            let oldest = if strength == Strength::Snapshot { 0 } else { done.len() };
+            let fits = |snapshot: usize| {
+                let conflicts =
+                    |other: &Txn| (0..2).any(|key| writes(txn, key) && writes(other, key));
+                done[snapshot..].iter().all(|(other, _)| !conflicts(other) && !precedes(other, txn))
+                    && run(txn, after(snapshot)).0
+            };
+            let next = [done, &[(txn, run(txn, after(done.len())).1)]].concat();
+            !rest.iter().any(|other| precedes(other, txn))
+                && (oldest..=done.len()).any(fits)
+                && brute_force(&next, &rest, checker)
+        })
+}
+
+#[test]
+fn every_strong_level_agrees_with_brute_force() {
+    const SEEDS: u64 = 6_000;
+    for datatype in [Datatype::List, Datatype::Register] {
+        for &level in &Isolation::value_variants()[3..] {
+            let (checker, mut accepted) = (Transactions { datatype, level }, 0);
+            for seed in 0..SEEDS {
+                let txns = random_txns(seed, datatype);
+                let log = log_of(&txns, datatype);
+                let left: Vec<_> = txns.iter().filter(|txn| txn.status != Status::Fail).collect();
+                let found =
+                    checker.judge(&log, &log.entries, &Value::Nil, Budget::default()).unwrap();
+                let holds = brute_force(&[], &left, checker);
+                let context = || format!("{checker:?}, seed {seed}: {found:?}\n{}", log.to_edn());
+                assert_eq!(matches!(found.verdict, Verdict::Holds { .. }), holds, "{}", context());
+                for &level in found.ruled_out.iter().filter(|l| l.demand().0 >= Strength::Snapshot)
+                {
+                    let is_met =
+                        seed % 8 == 0 && brute_force(&[], &left, Transactions { datatype, level });
+                    assert!(!is_met, "{level} is not ruled out: {}", context());
+                }
+                accepted += u64::from(holds);
+            }
+            assert!((SEEDS / 5..SEEDS * 9 / 10).contains(&accepted), "lopsided: {accepted}");
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! A log in other forms: Jepsen's EDN, JSON for witnesses, and a [`History`] for reports.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+
+use serde_json::json;
+
+use super::log::NO_TIME;
+use super::{Entry, Event, EventKind, History, Log, Status, Value};
+use crate::{Roster, Time};
+
+/// The first event carries this under `:misrule/format`, a key that Jepsen's tools ignore.
+pub(super) const FORMAT: i64 = 1;
+
+/// How many operations an excerpt shows on each side of one in the witness.
+const NEIGHBOURS: usize = 6;
+
+fn type_name(status: Status) -> &'static str {
+    match status {
+        Status::Ok => "ok",
+        Status::Fail => "fail",
+        Status::Info => "info",
+    }
+}
+
+/// Each event's position, its operation, and 0 for an invocation or 1 for a completion.
+fn in_order<'a>(entries: impl Iterator<Item = &'a Entry>) -> Vec<(usize, &'a Entry, usize)> {
+    let mut events: Vec<_> = entries
+        .flat_map(|entry| entry.events().enumerate().map(move |(side, at)| (at, entry, side)))
+        .collect();
+    events.sort_unstable_by_key(|event| event.0);
+    events
+}
+
+/// Elle wants a keyword at the head of each step of a transaction, where Rust and JSON have strings.
+fn name_steps(value: &mut Value) {
+    let Value::List(steps) = value else { return };
+    for step in steps {
+        if let Value::List(parts) = step
+            && let [head, _, _] = &mut **parts
+            && let Value::Text(name) = head
+            && matches!(&**name, "r" | "w" | "append" | "read" | "write")
+        {
+            *head = Value::keyword(name);
+        }
+    }
+}
+
+impl Log {
+    /// The text of a `history.edn` that Jepsen's tools can read: one map for each event.
+    pub fn to_edn(&self) -> String {
+        let mut text = String::new();
+        for (index, (_, entry, side)) in in_order(self.entries.iter()).into_iter().enumerate() {
+            let f = self.f(entry);
+            let mut value = match side {
+                0 => self.at(entry.input),
+                _ if entry.is_ok() && f == "read" => self.at(entry.output),
+                _ => self.argument(entry),
+            }
+            .to_value();
+            if f == "txn" {
+                name_steps(&mut value);
+            }
+            let _ = write!(text, "{{:index {index}");
+            if entry.times[side] != NO_TIME {
+                let _ = write!(text, ", :time {}", entry.times[side]);
+            }
+            let is_plain = f.starts_with(char::is_alphabetic)
+                && f.chars().all(|c| c.is_alphanumeric() || "-_?!.".contains(c));
+            let _ = write!(
+                text,
+                ", :type :{}, :process {}, :f {}, :value {value}",
+                ["invoke", type_name(entry.status)][side],
+                self.tape.scalar(entry.process),
+                if is_plain { Value::keyword(f) } else { f.into() },
+            );
+            if entry.key != 0 {
+                let _ = write!(text, ", :key {}", self.at(entry.key).to_value());
+            }
+            if index == 0 {
+                let _ = write!(text, ", :misrule/format {FORMAT}");
+            }
+            text += "}\n";
+        }
+        text
+    }
+
+    /// An operation as `--json` lists it in a witness.
+    pub(crate) fn json(&self, entry: &Entry) -> serde_json::Value {
+        let value = match self.f(entry) {
+            "read" | "get" if entry.is_ok() => self.at(entry.output),
+            _ => self.argument(entry),
+        };
+        let mut json = json!({
+            "process": self.tape.scalar(entry.process).to_json(),
+            "type": type_name(entry.status),
+            "f": self.tape.scalar(entry.f).to_json(),
+            "value": value.to_value().to_json(),
+            "line": entry.lines[0],
+            "end_line": entry.events().nth(1).map(|_| entry.lines[1]),
+        });
+        if entry.key != 0 {
+            json["key"] = self.at(entry.key).to_value().to_json();
+        }
+        json
+    }
+
+    /// The operations at these positions and their neighbours, with a node for each process, and the
+    /// position in the log of each event. With no positions, the start of the log.
+    pub(crate) fn excerpt(&self, positions: &[usize]) -> (History, Vec<usize>) {
+        let mut shown = BTreeMap::new();
+        for &at in positions.iter().chain(positions.is_empty().then_some(&0)) {
+            let middle = self.entries.partition_point(|entry| (entry.invoked as usize) < at);
+            let near = middle.saturating_sub(NEIGHBOURS)..self.len().min(middle + NEIGHBOURS + 1);
+            shown.extend(self.entries[near].iter().map(|entry| (entry.invoked, entry)));
+        }
+        let processes: BTreeMap<_, _> = shown.values().map(|e| (e.process, self.who(e))).collect();
+        let mut roster = Roster::default();
+        let nodes: BTreeMap<_, _> =
+            processes.into_iter().map(|(id, name)| (id, roster.add(name, 1, true).at(0))).collect();
+        let order = in_order(shown.values().copied());
+        let times = || order.iter().map(|(_, entry, side)| entry.times[*side]);
+        let has_times = times().all(|time| time >= 0) && times().min() != times().max();
+        let mut now = -1;
+        let event = |&(at, entry, side): &(usize, &Entry, usize)| {
+            // Position gives the order, whatever the file's clock says.
+            now = match has_times {
+                true => entry.times[side].max(now),
+                false => (at as i64) * 1_000_000,
+            };
+            let op = self.entries.partition_point(|other| other.invoked < entry.invoked);
+            let keyed = |offset| match (entry.key, self.at(offset).to_value()) {
+                (0, value) => value,
+                (key, value) => (self.at(key).to_value(), value).into(),
+            };
+            let f = Some(self.f(entry)).filter(|f| !f.is_empty()).unwrap_or("txn");
+            let kind = match side {
+                0 => EventKind::Invoke { op, f: f.to_owned().into(), input: keyed(entry.input) },
+                _ => EventKind::Complete { op, status: entry.status, output: keyed(entry.output) },
+            };
+            Event { time: Time::from_nanos(now), node: Some(nodes[&entry.process]), kind }
+        };
+        let events = order.iter().map(event).collect();
+        (History::new(roster, events), order.iter().map(|event| event.0).collect())
+    }
+}
