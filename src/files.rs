@@ -52,7 +52,7 @@ fn staged(path: &Path, contents: &[u8]) -> io::Result<NamedTempFile> {
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
     let mut file = temporary_in(folder.unwrap_or(Path::new(".")))?;
     file.write_all(contents)?;
-    file.as_file().sync_all()?;
+
     Ok(file)
 }
 
@@ -74,7 +74,11 @@ pub(crate) fn write_new(path: &Path, contents: impl AsRef<[u8]>) -> Result<bool,
     if let Ok(existing) = fs::read(path) {
         return Ok(existing == contents);
     }
-    match staged(path, contents).and_then(|file| file.persist_noclobber(path).map_err(|e| e.error))
+    // Unlike a report, a failure file may be impossible to make again, so it is synced.
+    let synced = |file: NamedTempFile| file.as_file().sync_all().map(|()| file);
+    match staged(path, contents)
+        .and_then(synced)
+        .and_then(|file| file.persist_noclobber(path).map_err(|e| e.error))
     {
         Ok(_) => Ok(true),
         Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists && path.exists() => Ok(false),

@@ -71,7 +71,7 @@ mod sim;
 mod testing;
 mod time;
 
-pub use campaign::Catalogue;
+pub use campaign::{Catalogue, Strategy};
 pub use engine::Engine;
 pub use error::Error;
 pub use nemesis::Script;

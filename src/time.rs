@@ -40,6 +40,7 @@ impl Time {
 impl Add<Duration> for Time {
     type Output = Time;
 
+    #[inline]
     fn add(self, duration: Duration) -> Time {
         self.plus(nanos(duration))
     }
@@ -70,6 +71,7 @@ const PRINTED_UNITS: [(&str, i64); 4] =
     [("s", SECOND), ("ms", 1_000_000), ("us", 1_000), ("ns", 1)];
 
 /// Saturates at about 292 years.
+#[inline]
 pub(crate) fn nanos(duration: Duration) -> i64 {
     i64::try_from(duration.as_nanos()).unwrap_or(i64::MAX)
 }

@@ -4,6 +4,7 @@ mod commit;
 mod consensus;
 mod load;
 mod locks;
+mod raft;
 
 use std::process::ExitCode;
 use std::time::Duration;
@@ -13,6 +14,7 @@ use misrule::Catalogue;
 fn main() -> ExitCode {
     let mut catalogue = Catalogue::new();
     consensus::register(&mut catalogue);
+    raft::register(&mut catalogue);
     commit::register(&mut catalogue);
     locks::register(&mut catalogue);
     load::register(&mut catalogue);

@@ -16,6 +16,7 @@ pub(super) trait AnyWorkload: Send + Sync {
     fn with_fields(&self, fields: Map<String, Value>) -> Result<Arc<dyn AnyWorkload>, String>;
     fn validate(&self) -> Result<(), String>;
     fn message_variants(&self) -> Vec<String>;
+    fn smaller(&self) -> Vec<Arc<dyn AnyWorkload>>;
 }
 
 impl<W: Workload> AnyWorkload for W {
@@ -33,6 +34,10 @@ impl<W: Workload> AnyWorkload for W {
 
     fn validate(&self) -> Result<(), String> {
         Workload::validate(self)
+    }
+
+    fn smaller(&self) -> Vec<Arc<dyn AnyWorkload>> {
+        Workload::smaller(self).into_iter().map(|it| Arc::new(it) as _).collect()
     }
 
     fn message_variants(&self) -> Vec<String> {
@@ -81,6 +86,14 @@ impl Configured {
                 parameters::set(&*workload, key, value).map_err(|cause| self.mistake(&cause))?;
         }
         Ok(Configured { workload, ..self.clone() })
+    }
+
+    pub fn smaller(&self) -> Vec<Configured> {
+        self.workload
+            .smaller()
+            .into_iter()
+            .map(|workload| Configured { workload, ..self.clone() })
+            .collect()
     }
 
     pub fn bugs(&self) -> Vec<String> {

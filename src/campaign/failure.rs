@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use walkdir::{DirEntry, WalkDir};
 
+use super::trial::Attempt;
 use crate::error::reword_serde;
 use crate::files::{read_text, slug, write_new};
 use crate::{Engine, Error, Script};
@@ -22,7 +23,14 @@ pub(crate) struct FailureFile {
     pub workload: String,
     pub parameters: Map<String, Value>,
     pub engine: Engine,
+    /// The seed that found the failure.
     pub seed: u64,
+    /// What to run instead of that seed, if shrinking or a search strategy came to another.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub attempt: Option<Attempt>,
+    /// Whether the run was seen to pass without any one of its faults.
+    #[serde(default)]
+    pub minimal: bool,
     pub property: String,
     pub kind: String,
     pub explanation: String,
@@ -50,6 +58,11 @@ impl FailureFile {
             parameters: trial.workload.parameters(),
             engine: trial.engine,
             seed,
+            attempt: trial
+                .pinned_attempt()
+                .filter(|attempt| **attempt != Attempt::of(seed))
+                .cloned(),
+            minimal: false,
             property: property.to_owned(),
             kind: kind.to_owned(),
             explanation: explanation.to_owned(),
@@ -61,6 +74,20 @@ impl FailureFile {
 
     pub fn faults(&self) -> usize {
         self.scripts.iter().map(|script| script.faults.len()).sum()
+    }
+
+    /// Writes the faults as a nemesis script, headed by the command that repeats the run with it.
+    pub fn save_script(&self, path: &Path, command: &str) -> Result<(), Error> {
+        let [script] = &self.scripts[..] else {
+            return Err(Error::Input("this failure has no single schedule to save".to_owned()));
+        };
+        let script =
+            Script { name: String::new(), description: self.explanation.clone(), ..script.clone() };
+        let toml = toml::to_string(&script).map_err(|cause| Error::Internal(cause.to_string()))?;
+        match write_new(path, format!("# {command}\n{toml}"))? {
+            true => Ok(()),
+            false => Err(Error::in_file(path, "this file exists, and is left as it is")),
+        }
     }
 
     pub fn load(path: &Path) -> Result<FailureFile, Error> {

@@ -1,12 +1,17 @@
 //! From a failing seed to a failure file and a story, by running it again with a trace.
 
+use std::sync::Arc;
+
 use super::failure::FailureFile;
+use super::shrink::{Shrunk, Specimen, shrink};
 use super::summary::hex;
+use super::sweep::SweepOptions;
 use super::tally::{Finding, Identity};
-use super::trial::{Outcome, Trial};
+use super::trial::{Attempt, Keep, Outcome, Trial};
 use crate::Error;
 use crate::check::{Evidence, Verdict, Violation};
 use crate::history::History;
+use crate::nemesis::Schedule;
 
 pub(super) const DETERMINISM: &str = "determinism";
 
@@ -23,14 +28,14 @@ pub(crate) struct Story {
 }
 
 impl Story {
-    pub(super) fn of_seed(trial: &Trial, seed: u64) -> Result<Story, Error> {
-        Ok(Story {
-            seed,
-            failure: None,
-            history: trial.run_traced(seed)?.record.history,
-            witness: Vec::new(),
-            evidence: None,
-        })
+    pub(super) fn of_attempt(
+        trial: &Trial,
+        seed: u64,
+        attempt: &Attempt,
+        keep: Keep,
+    ) -> Result<Story, Error> {
+        let history = trial.attempt(attempt, keep, &Arc::default())?.record.history;
+        Ok(Story { seed, failure: None, history, witness: Vec::new(), evidence: None })
     }
 }
 
@@ -49,10 +54,12 @@ impl Outcome {
 }
 
 pub(super) fn investigate(
-    trial: &Trial,
+    original: &Arc<Trial>,
     identity: &Identity,
     finding: &Finding,
+    options: &SweepOptions,
 ) -> Result<Case, Error> {
+    let trial = &original.pinned(finding.attempt.clone());
     let Finding { seed, ref explanation, digest, .. } = *finding;
     let mut file = FailureFile::new(trial, seed, &identity.property, &identity.kind, explanation);
     let Some(digest) = digest else { return Ok(Case { file, story: None }) };
@@ -74,13 +81,21 @@ pub(super) fn investigate(
     file.digest = Some(hex(digest));
 
     // The schedule is stored only once it is seen to give the very same run.
-    if let Some(schedule) = outcome.record.schedule.take()
-        && let Ok(concrete) = trial.with_scripts(vec![schedule.script])
-        && concrete.run_traced(seed)?.record.digest == digest
-    {
-        file.idle_faults =
-            (0..schedule.effective.len()).filter(|&fault| !schedule.effective[fault]).collect();
-        file.scripts = concrete.scripts;
+    if let Some(Schedule { script, .. }) = outcome.record.schedule.take() {
+        let specimen =
+            Specimen { workload: trial.workload.clone(), script, seed: finding.attempt.seed };
+        let case = Case::of(trial, seed, identity, &specimen)?;
+        if let Some(case) = case.filter(|case| case.file.digest == file.digest) {
+            if options.shrink_budget == 0 {
+                return Ok(case);
+            }
+            let Shrunk { specimen, is_minimal } = shrink(original, identity, specimen, options)?;
+            let Some(mut shrunk) = Case::of(trial, seed, identity, &specimen)? else {
+                return Ok(case);
+            };
+            shrunk.file.minimal = is_minimal;
+            return Ok(shrunk);
+        }
     }
     Ok(Case {
         file,
@@ -92,4 +107,48 @@ pub(super) fn investigate(
             evidence,
         }),
     })
+}
+
+impl Case {
+    /// The specimen's file and story, if it gives the failure. `seed` is the one that found it.
+    fn of(
+        original: &Trial,
+        seed: u64,
+        identity: &Identity,
+        specimen: &Specimen,
+    ) -> Result<Option<Case>, Error> {
+        let checks = std::slice::from_ref(&identity.property);
+        let trial = Trial::new(
+            specimen.workload.clone(),
+            vec![specimen.script.clone()],
+            checks,
+            original.engine,
+        );
+        let Ok(trial) = trial.map(|trial| trial.pinned(Attempt::of(specimen.seed))) else {
+            return Ok(None);
+        };
+        let outcome = trial.run_traced(seed)?;
+        let Some(violation) = outcome.violation(&trial, identity).cloned() else { return Ok(None) };
+        let mut file = FailureFile::new(
+            &trial,
+            seed,
+            &identity.property,
+            &identity.kind,
+            &violation.explanation,
+        );
+        file.digest = Some(hex(outcome.record.digest));
+        // The faults are stored in the order in which they struck, which is how the trace numbers them.
+        if let Some(Schedule { script, effective, .. }) = outcome.record.schedule {
+            file.idle_faults = (0..effective.len()).filter(|&fault| !effective[fault]).collect();
+            file.scripts[0].faults = script.faults;
+        }
+        let story = Story {
+            seed,
+            failure: None,
+            history: outcome.record.history,
+            witness: violation.witness,
+            evidence: violation.evidence,
+        };
+        Ok(Some(Case { file, story: Some(story) }))
+    }
 }

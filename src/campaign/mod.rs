@@ -6,6 +6,8 @@ mod failure;
 mod investigate;
 mod parameters;
 mod replay;
+mod search;
+mod shrink;
 mod suite;
 mod summary;
 mod sweep;
@@ -23,6 +25,7 @@ pub(crate) use explore::Exploration;
 pub(crate) use failure::FailureFile;
 pub(crate) use investigate::Story;
 pub(crate) use replay::replay;
+pub use search::Strategy;
 pub(crate) use suite::{Case, CaseResult};
 pub(crate) use summary::{Conclusion, Scope, Summary};
 pub(crate) use sweep::SweepOptions;
@@ -66,21 +69,19 @@ impl Campaign {
         let mut summary = Summary::new(&self.trial, self.seeds.clone(), &swept);
         let mut stories = Vec::new();
         for (identity, finding) in swept.tally.findings_by_seed() {
-            let case = investigate::investigate(&self.trial, identity, finding)?;
+            let case = investigate::investigate(&self.trial, identity, finding, &self.sweep)?;
             summary.add_failure(&case.file, finding.runs, &case.file.save(&out.join("failures"))?);
             stories.extend(
                 case.story
                     .map(|story| Story { failure: Some(summary.failures.len() - 1), ..story }),
             );
         }
-        if summary.failures.is_empty() && !swept.is_interrupted {
-            stories.extend(
-                swept
-                    .tally
-                    .sample_seed()
-                    .map(|seed| Story::of_seed(&self.trial, seed))
-                    .transpose()?,
-            );
+        if let Some((seed, attempt)) = swept.tally.sample().filter(|_| summary.failures.is_empty())
+        {
+            // Whoever asks for one seed wants to read all of it.
+            let is_replay = self.scope == Scope::Part && summary.runs == 1;
+            let keep = if is_replay { trial::Keep::Trace } else { trial::Keep::Glimpse };
+            stories.push(Story::of_attempt(&self.trial, seed, attempt, keep)?);
         }
         summary.judge(self.scope, self.is_strict);
         Ok(Results { summary, stories })

@@ -9,7 +9,7 @@ use super::failure::FailureFile;
 use super::investigate::{DETERMINISM, Story};
 use super::summary::{Scope, Summary, hex};
 use super::sweep::{SweepOptions, sweep};
-use super::trial::Trial;
+use super::trial::{Attempt, Trial};
 use super::watchdog::SPIN;
 use crate::Error;
 use crate::history::counted;
@@ -25,7 +25,8 @@ pub(crate) fn replay(
     let is_about_the_run = file.kind == SPIN || file.property == DETERMINISM;
     let checks = if is_about_the_run { &[] } else { std::slice::from_ref(&file.property) };
     let trial = Trial::new(workload, file.scripts.clone(), checks, file.engine);
-    let trial = Arc::new(trial.map_err(|cause| Error::in_file(path, cause))?);
+    let attempt = file.attempt.clone().unwrap_or(Attempt::of(file.seed));
+    let trial = Arc::new(trial.map_err(|cause| Error::in_file(path, cause))?.pinned(attempt));
     let seeds = file.seed..file.seed.saturating_add(1);
     let swept = sweep(&trial, seeds.clone(), options, &mut |_| {})?;
     let mut summary = Summary::new(&trial, seeds, &swept);
@@ -40,7 +41,7 @@ pub(crate) fn replay(
             &identity.kind,
             &finding.explanation,
         );
-        summary.add_failure(&found, 1, path);
+        summary.add_failure(&FailureFile { minimal: file.minimal, ..found }, 1, path);
     }
     let mut stories = Vec::new();
     if swept.tally.runs == 1 && findings.iter().all(|(_, finding)| finding.digest.is_some()) {

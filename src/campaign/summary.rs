@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::failure::FailureFile;
+use super::search::Strategy;
 use super::sweep::Swept;
 use super::trial::Trial;
 use crate::Engine;
@@ -70,6 +71,8 @@ pub(crate) struct Summary {
     pub warnings: Vec<String>,
     pub parameters: Map<String, Value>,
     pub nemeses: Vec<String>,
+    #[serde(default)]
+    pub strategy: Strategy,
     /// Those asked for. The first `runs` of them were run.
     pub seeds: Range<u64>,
     pub simulated_ms: u64,
@@ -97,6 +100,8 @@ pub(crate) struct Failure {
     pub seed: u64,
     pub runs: u64,
     pub faults: usize,
+    #[serde(default)]
+    pub minimal: bool,
     pub explanation: String,
     pub file: String,
 }
@@ -172,6 +177,7 @@ impl Summary {
             warnings: Vec::new(),
             parameters: trial.workload.parameters(),
             nemeses: trial.scripts.iter().map(|script| script.name().to_owned()).collect(),
+            strategy: swept.strategy,
             seeds,
             simulated_ms: u64::try_from(tally.simulated_nanos / 1_000_000).unwrap_or(u64::MAX),
             version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -191,6 +197,7 @@ impl Summary {
             seed: file.seed,
             runs,
             faults: file.faults(),
+            minimal: file.minimal,
             explanation: file.explanation.clone(),
             file: path.display().to_string(),
         });

@@ -11,8 +11,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use super::search::{Searcher, Strategy};
 use super::tally::Tally;
-use super::trial::Trial;
+use super::trial::{Attempt, Keep, Trial};
 use super::watchdog::{INTERVAL, Watchdog};
 use crate::Error;
 use crate::sim::Pulse;
@@ -26,6 +27,9 @@ const GRACE: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 pub(crate) struct SweepOptions {
     pub jobs: usize,
+    pub strategy: Strategy,
+    /// How many steps may go into shrinking each distinct failure. Zero turns it off.
+    pub shrink_budget: u64,
     pub fail_fast: bool,
     pub time_budget: Option<Duration>,
     /// How long node code may run, in real time, without awaiting.
@@ -37,6 +41,8 @@ impl Default for SweepOptions {
     fn default() -> SweepOptions {
         SweepOptions {
             jobs: thread::available_parallelism().map_or(1, std::num::NonZero::get),
+            strategy: Strategy::default(),
+            shrink_budget: 20_000_000,
             fail_fast: false,
             time_budget: None,
             watchdog: Duration::from_secs(10),
@@ -47,12 +53,15 @@ impl Default for SweepOptions {
 
 pub(super) struct Swept {
     pub tally: Tally,
+    pub strategy: Strategy,
     pub is_interrupted: bool,
 }
 
 struct Block {
     index: u64,
     tally: Tally,
+    /// The seed that is being run, and what it stands for.
+    running: Option<(u64, Attempt)>,
     /// Whether the sweep ends with this block, which may then lack its last seeds.
     is_last: bool,
 }
@@ -60,6 +69,7 @@ struct Block {
 struct Work {
     trial: Arc<Trial>,
     seeds: Range<u64>,
+    strategy: Strategy,
     fail_fast: bool,
     next_block: AtomicU64,
     /// Blocks from this one on are not wanted.
@@ -84,7 +94,12 @@ impl Worker {
             if index >= work.end_block.load(Relaxed) {
                 return;
             }
-            *self.block() = Some(Block { index, tally: Tally::new(&work.trial), is_last: false });
+            *self.block() = Some(Block {
+                index,
+                running: None,
+                tally: Tally::new(&work.trial),
+                is_last: false,
+            });
             let outcome = self.run_block(work, index);
             let Some(mut block) = self.block().take() else { return };
             block.is_last = outcome.as_ref().is_ok_and(|is_last| *is_last);
@@ -99,15 +114,25 @@ impl Worker {
 
     /// Whether the sweep must end here.
     fn run_block(&self, work: &Work, index: u64) -> Result<bool, Error> {
-        let first = work.first_seed(index);
-        for seed in first..first.saturating_add(BLOCK_SEEDS).min(work.seeds.end) {
+        let mut searcher = Searcher::new(work.strategy, work.trial.plan.window_nanos);
+        let keep = if work.strategy == Strategy::Guided { Keep::Coverage } else { Keep::Facts };
+        for seed in work.block(index) {
             if index >= work.end_block.load(Relaxed) {
                 return Ok(true);
             }
-            let outcome = work.trial.run(seed, false, &self.pulse)?;
+            let attempt = searcher.attempt(seed);
+            if let Some(block) = &mut *self.block() {
+                block.running = Some((seed, attempt.clone()));
+            }
+            let outcome = work.trial.attempt(&attempt, keep, &self.pulse)?;
+            searcher.learn(&attempt, &outcome.record.features);
+            // Seeds before the range only bring the search to where it would be.
+            if seed < work.seeds.start {
+                continue;
+            }
             let mut block = self.block();
             let Some(Block { tally, .. }) = &mut *block else { return Ok(true) };
-            tally.add(&work.trial, seed, outcome);
+            tally.add(&work.trial, seed, &attempt, outcome);
             // If the first few runs all flood, the rest would only take long to say the same.
             let is_hopeless = index == 0 && tally.runs == 4 && tally.runs_over_limit == 4;
             if is_hopeless || (work.fail_fast && !tally.findings.is_empty()) {
@@ -121,8 +146,8 @@ impl Worker {
     fn abandon_if_spinning(&self, watchdog: &mut Watchdog, work: &Work) -> Option<Block> {
         let node = watchdog.look(&self.pulse)?;
         let mut block = self.block().take()?;
-        let seed = work.first_seed(block.index) + block.tally.runs;
-        let (identity, finding) = watchdog.finding(&work.trial.roster.name(node), seed);
+        let (seed, attempt) = block.running.take()?;
+        let (identity, finding) = watchdog.finding(&work.trial.roster.name(node), seed, attempt);
         block.tally.find(identity, finding);
         block.tally.runs += 1;
         work.end_block.fetch_min(block.index, Relaxed);
@@ -131,9 +156,32 @@ impl Worker {
 }
 
 impl Work {
-    fn first_seed(&self, block: u64) -> u64 {
-        self.seeds.start + block * BLOCK_SEEDS
+    fn block_seeds(&self) -> u64 {
+        self.strategy.memory().max(BLOCK_SEEDS)
     }
+
+    fn origin(&self) -> u64 {
+        self.seeds.start - self.seeds.start % self.strategy.memory()
+    }
+
+    fn blocks(&self) -> u64 {
+        if self.seeds.is_empty() {
+            0
+        } else {
+            (self.seeds.end - self.origin()).div_ceil(self.block_seeds())
+        }
+    }
+
+    fn block(&self, index: u64) -> Range<u64> {
+        let first = self.origin() + index * self.block_seeds();
+        first..first.saturating_add(self.block_seeds()).min(self.seeds.end)
+    }
+}
+
+/// Starts a thread that runs node code. It is never joined, since one whose node spins cannot be stopped.
+pub(super) fn spawn_runner(work: impl FnOnce() + Send + 'static) -> Result<(), Error> {
+    let thread = thread::Builder::new().stack_size(STACK_BYTES).spawn(work);
+    thread.map(drop).map_err(|cause| Error::Input(format!("cannot start another thread: {cause}")))
 }
 
 pub(super) fn sweep(
@@ -142,28 +190,30 @@ pub(super) fn sweep(
     options: &SweepOptions,
     progress: &mut dyn FnMut(u64),
 ) -> Result<Swept, Error> {
-    let blocks = seeds.end.saturating_sub(seeds.start).div_ceil(BLOCK_SEEDS);
     let (trial, fail_fast) = (Arc::clone(trial), options.fail_fast);
-    let work =
-        Arc::new(Work { trial, seeds, fail_fast, next_block: 0.into(), end_block: blocks.into() });
+    let work = Arc::new(Work {
+        trial,
+        seeds,
+        strategy: options.strategy,
+        fail_fast,
+        next_block: 0.into(),
+        end_block: 0.into(),
+    });
+    let blocks = work.blocks();
+    work.end_block.store(blocks, Relaxed);
     let (done, finished) = mpsc::channel();
     let mut workers = Vec::new();
     for _ in 0..blocks.min(options.jobs as u64) {
         let worker = Arc::new(Worker::default());
         workers.push((Arc::clone(&worker), Watchdog::new(options.watchdog)));
         let (work, done) = (Arc::clone(&work), done.clone());
-        // Never joined: a thread whose node spins cannot be stopped.
-        thread::Builder::new()
-            .stack_size(STACK_BYTES)
-            .spawn(move || worker.work(&work, &done))
-            .map_err(|cause| {
-                Error::Input(format!("cannot start {} threads: {cause}", options.jobs))
-            })?;
+        spawn_runner(move || worker.work(&work, &done))?;
     }
     drop(done);
 
     let started = Instant::now();
-    let mut swept = Swept { tally: Tally::new(&work.trial), is_interrupted: false };
+    let mut swept =
+        Swept { strategy: options.strategy, tally: Tally::new(&work.trial), is_interrupted: false };
     let mut interrupted_at: Option<Instant> = None;
     let mut waiting = BTreeMap::new();
     let mut merged = 0;

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use super::trial::{Outcome, Trial};
+use super::trial::{Attempt, Outcome, Trial};
 use crate::check::Verdict;
 use crate::history::Stop;
 use crate::nemesis::Effects;
@@ -20,6 +20,8 @@ pub(super) struct Identity {
 #[derive(Clone, Debug)]
 pub(super) struct Finding {
     pub seed: u64,
+    /// The run that the seed stood for.
+    pub attempt: Attempt,
     pub runs: u64,
     pub explanation: String,
     /// `None` if the run never ended.
@@ -48,7 +50,7 @@ pub(super) struct Tally {
     pub sometimes: Vec<u64>,
     pub findings: BTreeMap<Identity, Finding>,
     /// The lowest seed whose run came to an end, preferring one that a fault affected.
-    sample: Option<(bool, u64)>,
+    sample: Option<(bool, u64, Attempt)>,
 }
 
 fn lowest<T: Ord>(one: Option<T>, other: Option<T>) -> Option<T> {
@@ -65,7 +67,13 @@ impl Tally {
         }
     }
 
-    pub fn add(&mut self, trial: &Trial, seed: u64, Outcome { record, verdicts }: Outcome) {
+    pub fn add(
+        &mut self,
+        trial: &Trial,
+        seed: u64,
+        attempt: &Attempt,
+        Outcome { record, verdicts }: Outcome,
+    ) {
         self.runs += 1;
         self.runs_over_limit += u64::from(matches!(record.history.stop, Stop::EventLimit(_)));
         self.messages += record.messages;
@@ -74,7 +82,13 @@ impl Tally {
         self.add_effects(&record.effects);
         if !record.history.stop.is_early() {
             let is_quiet = record.effects.iter().all(|effects| effects.effective == 0);
-            self.sample = lowest(self.sample, Some((is_quiet, seed)));
+            if self
+                .sample
+                .as_ref()
+                .is_none_or(|(was_quiet, lowest, _)| (is_quiet, seed) < (*was_quiet, *lowest))
+            {
+                self.sample = Some((is_quiet, seed, attempt.clone()));
+            }
         }
         for (runs, name) in self.sometimes.iter_mut().zip(&trial.sometimes) {
             *runs += u64::from(
@@ -99,7 +113,13 @@ impl Tally {
                     let digest = Some(record.digest);
                     self.find(
                         identity,
-                        Finding { seed, runs: 1, explanation: violation.explanation, digest },
+                        Finding {
+                            seed,
+                            attempt: attempt.clone(),
+                            runs: 1,
+                            explanation: violation.explanation,
+                            digest,
+                        },
                     );
                 }
             }
@@ -121,7 +141,7 @@ impl Tally {
         self.messages += other.messages;
         self.simulated_nanos += other.simulated_nanos;
         self.digest = self.digest.wrapping_add(other.digest);
-        self.sample = lowest(self.sample, other.sample);
+        self.sample = lowest(self.sample.take(), other.sample);
         self.add_effects(&other.effects);
         self.sometimes.iter_mut().zip(other.sometimes).for_each(|(runs, more)| *runs += more);
         for (property, more) in self.properties.iter_mut().zip(other.properties) {
@@ -146,7 +166,7 @@ impl Tally {
         findings
     }
 
-    pub fn sample_seed(&self) -> Option<u64> {
-        self.sample.map(|(_, seed)| seed)
+    pub fn sample(&self) -> Option<(u64, &Attempt)> {
+        self.sample.as_ref().map(|(_, seed, attempt)| (*seed, attempt))
     }
 }

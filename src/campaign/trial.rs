@@ -2,15 +2,45 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::Configured;
 use crate::check::{NoPanic, Verdict};
 use crate::error::unknown;
 use crate::history::Stop;
-use crate::nemesis::{Plan, Stage};
+use crate::nemesis::{Plan, Stage, Variation};
 use crate::random::Key;
 use crate::sim::{Pulse, Record, RunOptions, Setup, catch_panic};
 use crate::{Engine, Error, Roster, Script};
 
+/// What decides one run of a trial. A plain seed is the attempt that follows the scripts as written.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Attempt {
+    pub seed: u64,
+    #[serde(flatten)]
+    pub variation: Variation,
+}
+
+impl Attempt {
+    pub fn of(seed: u64) -> Attempt {
+        Attempt { seed, variation: Variation::default() }
+    }
+}
+
+/// How much of a run to keep.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Keep {
+    /// What checkers need.
+    Facts,
+    /// Also the states that it reaches.
+    Coverage,
+    /// Also what people need.
+    Trace,
+    /// A trace of its start, which is enough to show what a passing run looks like.
+    Glimpse,
+}
+
+#[derive(Clone)]
 pub(crate) struct Trial {
     pub workload: Configured,
     pub scripts: Vec<Script>,
@@ -20,6 +50,8 @@ pub(crate) struct Trial {
     pub sometimes: Vec<&'static str>,
     pub roster: Roster,
     pub plan: Arc<Plan>,
+    /// If set, every seed stands for this attempt.
+    pinned: Option<Attempt>,
     /// For each of the workload's checkers, its place in `properties`.
     judges: Vec<Option<usize>>,
 }
@@ -84,6 +116,7 @@ impl Trial {
         Ok(Trial {
             plan: Arc::new(Plan::bind(&scripts, &stage)?),
             judges: judges.collect(),
+            pinned: None,
             sometimes: outline.sometimes().collect(),
             roster: outline.roster,
             workload,
@@ -98,14 +131,38 @@ impl Trial {
         Trial::new(self.workload.clone(), scripts, &self.properties, self.engine)
     }
 
+    /// The same trial, making one run whatever the seed.
+    pub fn pinned(&self, attempt: Attempt) -> Trial {
+        Trial { pinned: Some(attempt), ..self.clone() }
+    }
+
+    pub fn pinned_attempt(&self) -> Option<&Attempt> {
+        self.pinned.as_ref()
+    }
+
     pub fn run_traced(&self, seed: u64) -> Result<Outcome, Error> {
         self.run(seed, true, &Arc::default())
     }
 
     pub fn run(&self, seed: u64, is_traced: bool, pulse: &Arc<Pulse>) -> Result<Outcome, Error> {
-        let options =
-            RunOptions { plan: Arc::clone(&self.plan), is_traced, pulse: Arc::clone(pulse) };
-        catch_panic(|| self.run_and_judge(seed, options)).unwrap_or_else(|panic| {
+        self.attempt(&Attempt::of(seed), if is_traced { Keep::Trace } else { Keep::Facts }, pulse)
+    }
+
+    pub fn attempt(
+        &self,
+        attempt: &Attempt,
+        keep: Keep,
+        pulse: &Arc<Pulse>,
+    ) -> Result<Outcome, Error> {
+        let Attempt { seed, variation } = self.pinned.as_ref().unwrap_or(attempt).clone();
+        let options = RunOptions {
+            plan: Arc::clone(&self.plan),
+            variation,
+            is_traced: matches!(keep, Keep::Trace | Keep::Glimpse),
+            is_covered: keep == Keep::Coverage,
+            pulse: Arc::clone(pulse),
+        };
+        catch_panic(|| self.run_and_judge(seed, keep, options)).unwrap_or_else(|panic| {
             Err(Error::Internal(format!(
                 "seed {seed} panicked outside any task, at {}: {}",
                 panic.place, panic.message
@@ -113,8 +170,12 @@ impl Trial {
         })
     }
 
-    fn run_and_judge(&self, seed: u64, options: RunOptions) -> Result<Outcome, Error> {
+    fn run_and_judge(&self, seed: u64, keep: Keep, options: RunOptions) -> Result<Outcome, Error> {
+        const GLIMPSE_STEPS: u64 = 30_000;
         let mut setup = self.workload.workload.setup(seed);
+        if keep == Keep::Glimpse {
+            setup.settings.event_limit = setup.settings.event_limit.min(GLIMPSE_STEPS);
+        }
         let checkers = std::mem::take(&mut setup.checkers);
         if checkers.len() != self.judges.len() || !setup.roster.roles().eq(self.roster.roles()) {
             let name = &self.workload.name;

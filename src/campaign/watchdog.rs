@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::tally::{Finding, Identity};
+use super::trial::Attempt;
 use crate::NodeId;
 use crate::sim::Pulse;
 use crate::time::{nanos, rounded};
@@ -37,12 +38,12 @@ impl Watchdog {
         poll.filter(|_| self.stuck_for >= self.patience).map(|(_, node)| node)
     }
 
-    pub fn finding(&self, node: &str, seed: u64) -> (Identity, Finding) {
+    pub fn finding(&self, node: &str, seed: u64, attempt: Attempt) -> (Identity, Finding) {
         let patience = rounded(nanos(self.patience));
         let explanation =
             format!("{node} ran for {patience} of real time without awaiting, in seed {seed}");
         let identity = Identity { property: "deadlock-freedom".to_owned(), kind: SPIN.to_owned() };
-        (identity, Finding { seed, runs: 1, explanation, digest: None })
+        (identity, Finding { seed, attempt, runs: 1, explanation, digest: None })
     }
 }
 

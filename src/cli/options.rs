@@ -12,7 +12,7 @@ use super::console;
 use crate::campaign::{Configured, Results, SweepOptions, Trial};
 use crate::files::{ensure_writable, slug};
 use crate::time::parse_duration;
-use crate::{Engine, Error, Script, report};
+use crate::{Engine, Error, Script, Strategy, report};
 
 /// What to run.
 #[derive(Args)]
@@ -54,6 +54,15 @@ pub(super) struct EffortOptions {
     /// How many threads to use [default: one for each core]
     #[arg(long, short, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     jobs: Option<u16>,
+    /// How to look for failures
+    #[arg(long, ignore_case = true, default_value = "random")]
+    strategy: Strategy,
+    /// Store each failure as it was found
+    #[arg(long)]
+    no_shrink: bool,
+    /// How many simulator steps may go into shrinking each distinct failure
+    #[arg(long, value_name = "STEPS", default_value_t = SweepOptions::default().shrink_budget, conflicts_with = "no_shrink")]
+    shrink_budget: u64,
     /// Stop at the first failing seed
     #[arg(long)]
     fail_fast: bool,
@@ -69,6 +78,8 @@ impl EffortOptions {
     pub fn sweep(&self) -> SweepOptions {
         SweepOptions {
             jobs: self.jobs.map_or(SweepOptions::default().jobs, usize::from),
+            strategy: self.strategy,
+            shrink_budget: if self.no_shrink { 0 } else { self.shrink_budget },
             fail_fast: self.fail_fast,
             time_budget: self.time_budget,
             watchdog: self.watchdog,

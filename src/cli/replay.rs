@@ -6,8 +6,8 @@ use clap::Args;
 
 use super::console;
 use super::options::{EffortOptions, OutputOptions, TrialOptions};
-use crate::campaign::{self, Campaign, FailureFile, Results, Scope};
-use crate::{Catalogue, Error, report};
+use crate::campaign::{self, Campaign, FailureFile, Results, Scope, SweepOptions};
+use crate::{Catalogue, Error, Strategy, report};
 
 #[derive(Args)]
 pub(super) struct Replay {
@@ -17,6 +17,9 @@ pub(super) struct Replay {
     /// Run this seed of the workload, with the options that `run` was given
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(..u64::MAX))]
     seed: Option<u64>,
+    /// Also write the failure file's faults as a nemesis script
+    #[arg(long, value_name = "FILE", conflicts_with = "seed")]
+    save_script: Option<PathBuf>,
     #[command(flatten)]
     trial: TrialOptions,
     #[command(flatten)]
@@ -48,7 +51,7 @@ impl Replay {
             seeds: seed..seed + 1,
             scope: Scope::Part,
             is_strict: false,
-            sweep: self.effort.sweep(),
+            sweep: SweepOptions { shrink_budget: 0, ..self.effort.sweep() },
         };
         self.publish(campaign.run(&folder, &mut |_| {})?, &folder)
     }
@@ -75,7 +78,15 @@ impl Replay {
             catalogue.find(&file.workload).and_then(|workload| workload.with(&file.parameters));
         let workload =
             self.trial.configure(&workload.map_err(|cause| Error::in_file(path, cause))?)?;
-        campaign::replay(path, &file, workload, &self.effort.sweep())
+        if let Some(script) = &self.save_script {
+            file.save_script(script, &report::seed_command(&file, script))?;
+        }
+        campaign::replay(
+            path,
+            &file,
+            workload,
+            &SweepOptions { strategy: Strategy::Random, ..self.effort.sweep() },
+        )
     }
 
     fn publish(&self, results: Results, folder: &Path) -> Result<u8, Error> {

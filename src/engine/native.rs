@@ -1,20 +1,20 @@
 //! The native engine: poll every task that is ready, then jump to the next event.
 //!
-//! A waker is a task's slot number, and wakers are kept from run to run. So starting a task allocates
-//! nothing, which general executors cannot offer and short runs depend on.
+//! A waker is just a task's slot number. Every timer and every receive clones one, and with the
+//! reference counts of a general executor that took a tenth of a run.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::pin::Pin;
-use std::sync::Arc;
-use std::task::{Context, Wake, Waker};
+use std::task::{Context, RawWaker, RawWakerVTable, Waker};
 
 use crate::NodeId;
+use crate::random::{Choices, Key};
 use crate::sim::{Order, Record, RunOptions, Setup, Simulation, Task};
 
 struct Slot {
     /// Taken out while the task is polled.
-    task: Option<(Task, Waker)>,
+    task: Option<Task>,
     is_queued: bool,
 }
 
@@ -23,24 +23,24 @@ struct Executor {
     slots: Vec<Slot>,
     free: Vec<usize>,
     ready: VecDeque<usize>,
-    /// By slot, for the slots with no task.
-    spare_wakers: Vec<Option<Waker>>,
+    /// Set if ready tasks run in a drawn order, with the number of draws so far.
+    shuffle: Option<(Choices, u64)>,
 }
 
 thread_local! {
     static EXECUTOR: RefCell<Executor> = RefCell::default();
 }
 
-struct SlotWaker(usize);
-
-impl Wake for SlotWaker {
-    fn wake(self: Arc<Self>) {
-        self.wake_by_ref();
+#[allow(unsafe_code)]
+fn waker_for(slot: usize) -> Waker {
+    static VTABLE: RawWakerVTable =
+        RawWakerVTable::new(|slot| RawWaker::new(slot, &VTABLE), wake, wake, |_| ());
+    fn wake(slot: *const ()) {
+        let _ = EXECUTOR.try_with(|executor| executor.borrow_mut().enqueue(slot.addr()));
     }
-
-    fn wake_by_ref(self: &Arc<Self>) {
-        let _ = EXECUTOR.try_with(|executor| executor.borrow_mut().enqueue(self.0));
-    }
+    // SAFETY: the pointer is only a number, which is never dereferenced and owns nothing. On another
+    // thread it can at worst wake one of that thread's tasks early.
+    unsafe { Waker::new(std::ptr::without_provenance(slot), &VTABLE) }
 }
 
 impl Executor {
@@ -55,38 +55,34 @@ impl Executor {
     fn add(&mut self, task: Task) {
         let index = self.free.pop().unwrap_or_else(|| {
             self.slots.push(Slot { task: None, is_queued: false });
-            self.spare_wakers.resize(self.spare_wakers.len().max(self.slots.len()), None);
             self.slots.len() - 1
         });
-        let waker =
-            self.spare_wakers[index].take().unwrap_or_else(|| Arc::new(SlotWaker(index)).into());
-        self.slots[index].task = Some((task, waker));
+        self.slots[index].task = Some(task);
         self.enqueue(index);
     }
 
-    fn next_ready(&mut self) -> Option<(usize, Task, Waker)> {
+    fn next_ready(&mut self) -> Option<(usize, Task)> {
         loop {
+            if let Some((choices, draws)) = self.shuffle.as_mut().filter(|_| self.ready.len() > 1) {
+                *draws += 1;
+                let key = const { Key::named("task order") }.with(*draws);
+                self.ready.swap(0, choices.below(key, self.ready.len() as u64) as usize);
+            }
             let index = self.ready.pop_front()?;
-            self.slots[index].is_queued = false;
-            if let Some((task, waker)) = self.slots[index].task.take() {
-                return Some((index, task, waker));
+            let slot = &mut self.slots[index];
+            slot.is_queued = false;
+            if let Some(task) = slot.task.take() {
+                return Some((index, task));
             }
         }
     }
 
-    fn vacate(&mut self, index: usize, waker: Waker) {
-        self.spare_wakers[index] = Some(waker);
-        self.free.push(index);
-    }
-
     /// The caller drops them, since their destructors may wake other tasks.
     fn remove_tasks(&mut self, is_doomed: impl Fn(NodeId) -> bool) -> Vec<Task> {
-        let mut removed = Vec::new();
-        for index in 0..self.slots.len() {
-            if let Some((task, waker)) =
-                self.slots[index].task.take_if(|(task, _)| is_doomed(task.node()))
-            {
-                self.vacate(index, waker);
+        let mut removed = Vec::with_capacity(self.slots.len().min(16));
+        for (index, slot) in self.slots.iter_mut().enumerate() {
+            if let Some(task) = slot.task.take_if(|task| is_doomed(task.node())) {
+                self.free.push(index);
                 removed.push(task);
             }
         }
@@ -98,48 +94,50 @@ fn spawn(task: Task) {
     EXECUTOR.with_borrow_mut(|executor| executor.add(task));
 }
 
-/// Leaves the thread's executor empty, even if the run unwinds.
-struct Reset;
+/// Leaves the executor empty but with its memory, even if the run unwinds.
+struct Reset<'a>(&'a RefCell<Executor>);
 
-impl Drop for Reset {
+impl Drop for Reset<'_> {
     fn drop(&mut self) {
-        drop(EXECUTOR.with_borrow_mut(|executor| executor.remove_tasks(|_| true)));
-        EXECUTOR.with_borrow_mut(|executor| {
-            executor.slots.clear();
-            executor.free.clear();
-            executor.ready.clear();
-        });
+        let tasks = self.0.borrow_mut().remove_tasks(|_| true);
+        drop(tasks);
+        let mut executor = self.0.borrow_mut();
+        executor.slots.clear();
+        executor.free.clear();
+        executor.ready.clear();
     }
 }
 
 pub(super) fn run(setup: Setup, options: RunOptions) -> Record {
     let simulation = Simulation::new(setup, options, spawn);
-    let _reset = Reset;
-    while simulation.advance() {
-        loop {
-            while let Some(order) = simulation.next_order() {
-                match order {
-                    Order::Boot(node) | Order::Restart(node) => {
-                        simulation.start(node).into_iter().for_each(spawn)
-                    }
-                    Order::Kill(node) => {
-                        drop(EXECUTOR.with_borrow_mut(|executor| {
-                            executor.remove_tasks(|owner| owner == node)
-                        }));
-                    }
-                }
+    EXECUTOR.with(|executor| {
+        let _reset = Reset(executor);
+        executor.borrow_mut().shuffle = simulation.task_order().map(|choices| (choices, 0));
+        while simulation.advance() {
+            while carry_out_orders_and_poll(&simulation, executor) {}
+        }
+        simulation.finish()
+    })
+}
+
+/// Whether a task was ready.
+fn carry_out_orders_and_poll(simulation: &Simulation, executor: &RefCell<Executor>) -> bool {
+    while let Some(order) = simulation.next_order() {
+        match order {
+            Order::Boot(node) | Order::Restart(node) => {
+                simulation.start(node).into_iter().for_each(spawn)
             }
-            let Some((index, mut task, waker)) = EXECUTOR.with_borrow_mut(Executor::next_ready)
-            else {
-                break;
-            };
-            if Pin::new(&mut task).poll(&mut Context::from_waker(&waker)).is_ready() {
-                EXECUTOR.with_borrow_mut(|executor| executor.vacate(index, waker));
-            } else {
-                EXECUTOR
-                    .with_borrow_mut(|executor| executor.slots[index].task = Some((task, waker)));
+            Order::Kill(node) => {
+                let tasks = executor.borrow_mut().remove_tasks(|owner| owner == node);
+                drop(tasks);
             }
         }
     }
-    simulation.finish()
+    let Some((index, mut task)) = executor.borrow_mut().next_ready() else { return false };
+    if Pin::new(&mut task).poll(&mut Context::from_waker(&waker_for(index))).is_ready() {
+        executor.borrow_mut().free.push(index);
+    } else {
+        executor.borrow_mut().slots[index].task = Some(task);
+    }
+    true
 }

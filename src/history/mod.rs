@@ -13,8 +13,8 @@ mod value;
 
 pub(crate) use describe::counted;
 pub use event::{Decision, Due, Event, EventKind, Label, Lock, Loss, Name, Vote};
-pub use log::Log;
 pub(crate) use log::Entry;
+pub use log::Log;
 pub use operation::{Operation, Status};
 pub(crate) use tape::{Datum, Id, Ids, NIL};
 pub use value::Value;

@@ -14,12 +14,16 @@ mod plan;
 mod schedule;
 mod script;
 mod select;
+mod simpler;
+mod swarm;
 mod wording;
 
-pub(crate) use director::{Director, Fate, Point, Sending};
+pub(crate) use director::{Director, Point, Sending};
 pub(crate) use fault::Fault;
 pub(crate) use keyword::{DiskMode, Kind, Step, Unsynced};
 pub(crate) use placement::{Bound, Repertoire, one_or_more};
 pub(crate) use plan::{Plan, Stage};
 pub(crate) use schedule::{Duration, Effect, Effects, Injection, Schedule};
 pub use script::Script;
+
+pub(crate) use swarm::{Mode, Variation};

@@ -1,12 +1,13 @@
 //! Scripts bound to one workload: every name resolved and checked, once for all seeds.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Script;
 use super::amount::{Lasts, Nth, Range, Span};
 use super::fault::{Fault, Flaw, Names, Trigger};
 use super::keyword::Step;
+use super::script::{Script, Skip};
 use super::select::Selection;
+use super::swarm::Timing;
 use crate::error::unknown;
 use crate::random::Key;
 use crate::time::rounded;
@@ -31,8 +32,11 @@ pub(crate) struct Plan {
     pub(super) roster: Roster,
     pub(super) rules: Vec<Rule>,
     pub(super) caps: Vec<Caps>,
-    /// The rules that wait for a step.
-    pub(super) triggered: Vec<usize>,
+
+    pub buggifies: bool,
+    pub(super) timing: Timing,
+    pub(super) skips: Vec<Skip>,
+    pub(super) skipped: FxHashSet<(NodeId, Key, u64)>,
     /// The rules that name one message exactly. A stored schedule can have thousands.
     pub(super) exact: FxHashMap<ExactMessage, Vec<usize>>,
 }
@@ -84,11 +88,25 @@ impl Plan {
             roster: stage.roster.clone(),
             rules: Vec::new(),
             caps: Vec::new(),
-            triggered: Vec::new(),
+            buggifies: scripts.iter().any(|script| script.buggify),
+            timing: Timing {
+                is_extreme: scripts.iter().any(|script| script.extreme_latency),
+                is_shuffled: scripts.iter().any(|script| script.shuffle_tasks),
+            },
+            skips: scripts.iter().flat_map(|script| script.skips.clone()).collect(),
+            skipped: FxHashSet::default(),
             exact: FxHashMap::default(),
         };
         for (script_index, script) in scripts.iter().enumerate() {
             script.validate()?;
+            for Skip { node, point, nth } in &script.skips {
+                let names = || stage.roster.all().iter().map(|node| stage.roster.name(node));
+                let node = stage
+                    .roster
+                    .find(node)
+                    .ok_or_else(|| script.mistake(None, "skip", unknown("node", node, names())))?;
+                plan.skipped.extend(nth.iter().map(|&nth| (node, Key::named(point), nth)));
+            }
             plan.caps.push(Caps {
                 script: script.name.clone(),
                 faults: script.max_faults.unwrap_or(u64::MAX),
@@ -150,9 +168,7 @@ impl Plan {
                 .map(|on| watch(fault, on, stage).map_err(|cause| Flaw::at("on", cause)))
                 .transpose()?,
         };
-        if rule.watch.is_some() {
-            self.triggered.push(self.rules.len());
-        }
+
         if let Some(message) = exact {
             self.exact.entry(message).or_default().push(self.rules.len());
         }

@@ -1,10 +1,10 @@
 //! Concrete faults: what the simulator is told to inject, and the same written down as a script.
 
-use super::Script;
 use super::amount::{Drift, Lasts, Nth, Range, Span};
 use super::director::{Point, Sending};
 use super::fault::{Fault, Names, Shape, Trigger};
 use super::keyword::{DiskMode, Kind, Unsynced};
+use super::script::{Script, Skip};
 use crate::{NodeId, Roster, Time};
 
 /// A fault on nodes or links, with everything drawn.
@@ -80,6 +80,8 @@ pub(crate) struct Schedule {
     pub effective: Vec<bool>,
     /// Where else a fault could have struck.
     pub opportunities: Vec<super::placement::Opportunity>,
+    /// The optional steps that nodes took, each as the skip that would leave it out.
+    pub optional: Vec<Skip>,
 }
 
 /// When a concrete fault starts.

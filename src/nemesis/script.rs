@@ -1,6 +1,7 @@
 //! A script: reading it, and pointing at the line of a mistake.
 
 use std::fmt::Display;
+use std::ops::Not;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -42,10 +43,27 @@ pub struct Script {
     pub(crate) max_faults: Option<u64>,
     #[serde(alias = "max-down", skip_serializing_if = "Option::is_none")]
     pub(crate) max_down: Option<usize>,
+    #[serde(default, skip_serializing_if = "Not::not")]
+    pub(crate) buggify: bool,
+    #[serde(default, skip_serializing_if = "Not::not")]
+    pub(crate) extreme_latency: bool,
+    #[serde(default, skip_serializing_if = "Not::not")]
+    pub(crate) shuffle_tasks: bool,
     #[serde(default, rename = "fault")]
     pub(crate) faults: Vec<Fault>,
+    #[serde(default, rename = "skip", skip_serializing_if = "Vec::is_empty")]
+    pub(crate) skips: Vec<Skip>,
     #[serde(skip)]
     pub(crate) source: Option<Arc<Source>>,
+}
+
+/// Optional steps that a node leaves out: the nth times that it reaches a point, from 1.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Skip {
+    pub node: String,
+    pub point: String,
+    pub nth: Vec<u64>,
 }
 
 /// The text that a script came from, kept to name the lines of mistakes that are found later.
@@ -87,7 +105,12 @@ impl Script {
             return Err(Error::Input(unknown("nemesis", &name, Script::built_in_names())));
         }
         let script = Script::parse(&name, &read_text(path, BYTES_MAX)?)?;
-        if script.faults.is_empty() && script.window.is_none() && script.settle.is_none() {
+        let varies_timing = script.buggify || script.extreme_latency || script.shuffle_tasks;
+        if script.faults.is_empty()
+            && script.window.is_none()
+            && script.settle.is_none()
+            && !varies_timing
+        {
             return Err(Error::in_file(path, "the script has no `[[fault]]`"));
         }
         Ok(script)

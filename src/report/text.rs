@@ -1,8 +1,10 @@
 //! Users' text, made safe to show.
 
+use std::path::Path;
+
 use serde_json::Value;
 
-use crate::campaign::Summary;
+use crate::campaign::{FailureFile, Summary};
 use crate::history::counted;
 use crate::time::format_decimal;
 
@@ -32,6 +34,29 @@ pub(crate) fn shell_words<'a>(words: impl IntoIterator<Item = &'a str>) -> Strin
 pub(super) fn replay_command(program: &str, file: &str) -> String {
     let file = if file.starts_with('-') { format!("./{file}") } else { file.to_owned() };
     printable(&shell_words([program, "replay", &file]))
+}
+
+/// The command that repeats a failure from its faults, once they are saved as `script`.
+pub(crate) fn seed_command(file: &FailureFile, script: &Path) -> String {
+    let seed = file.attempt.as_ref().map_or(file.seed, |attempt| attempt.seed);
+    let start = [
+        "misrule",
+        "replay",
+        &file.workload,
+        "--nemesis",
+        &script.to_string_lossy(),
+        "--seed",
+        &seed.to_string(),
+        "--engine",
+        &file.engine.to_string(),
+    ]
+    .map(str::to_owned);
+    let settings = file
+        .parameters
+        .iter()
+        .flat_map(|(key, value)| ["--set".to_owned(), format!("{key}={}", parameter_text(value))]);
+    let words: Vec<_> = start.into_iter().chain(settings).collect();
+    printable(&shell_words(words.iter().map(|word| &**word)))
 }
 
 /// A parameter's value as `--set` takes it.

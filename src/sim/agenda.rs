@@ -48,12 +48,16 @@ struct Entry {
 }
 
 impl Ord for Entry {
+    #[inline]
     fn cmp(&self, other: &Entry) -> Ordering {
-        (other.time, other.order).cmp(&(self.time, self.order))
+        // As one number, the comparison has no branch to mispredict.
+        let place = |entry: &Entry| (entry.time.as_nanos() as u128) << 64 | u128::from(entry.order);
+        place(other).cmp(&place(self))
     }
 }
 
 impl PartialOrd for Entry {
+    #[inline]
     fn partial_cmp(&self, other: &Entry) -> Option<Ordering> {
         Some(self.cmp(other))
     }
@@ -78,18 +82,21 @@ impl Agenda {
         Agenda { heap: BinaryHeap::with_capacity(capacity), sequence: 0, alarms: 0 }
     }
 
+    #[inline]
     pub fn push(&mut self, time: Time, action: Action) {
         self.sequence += 1;
         self.alarms += usize::from(matches!(action, Action::Alarm(_)));
         self.heap.push(Entry { time, order: action.rank() << 60 | self.sequence, action });
     }
 
+    #[inline]
     pub fn pop(&mut self) -> Option<(Time, Action)> {
         let Entry { time, action, .. } = self.heap.pop()?;
         self.alarms -= usize::from(matches!(action, Action::Alarm(_)));
         Some((time, action))
     }
 
+    #[inline]
     pub fn next_time(&self) -> Time {
         self.heap.peek().map_or(Time::NEVER, |entry| entry.time)
     }

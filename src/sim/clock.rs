@@ -21,12 +21,14 @@ pub(super) struct Clock {
 }
 
 impl Clock {
+    #[inline]
     pub fn read(&self, face: Face, now: Time) -> Time {
         let elapsed = now.as_nanos() - self.since.as_nanos();
         self.readings[face as usize].plus(elapsed).plus(drifted(elapsed, self.drift_ppm))
     }
 
     /// The first true time at which `face` reads at least `reading`.
+    #[inline]
     pub fn when(&self, face: Face, reading: Time) -> Time {
         let ahead =
             reading.as_nanos().saturating_sub(self.readings[face as usize].as_nanos()).max(0);
@@ -49,6 +51,7 @@ impl Clock {
 }
 
 /// The error that a drift builds up in `elapsed` nanoseconds.
+#[inline]
 pub(super) fn drifted(elapsed: i64, drift_ppm: i64) -> i64 {
     if drift_ppm == 0 {
         return 0;

@@ -38,6 +38,12 @@ pub trait Workload: Serialize + DeserializeOwned + Send + Sync + 'static {
     fn validate(&self) -> Result<(), String> {
         Ok(())
     }
+
+    /// Smaller forms of this workload for shrinking to try, such as one with a client fewer. Those that
+    /// [`validate`](Workload::validate) refuses are left out.
+    fn smaller(&self) -> Vec<Self> {
+        Vec::new()
+    }
 }
 
 /// What a link promises.
@@ -86,7 +92,7 @@ pub(crate) struct Settings {
     pub(super) links_between: Vec<(Group, Group, Link)>,
     pub(super) crashes: Crashes,
     pub(super) linger: Option<i64>,
-    pub(super) event_limit: u64,
+    pub event_limit: u64,
     pub(super) assertions: Vec<(&'static str, Assertion)>,
     pub window: i64,
     pub settle: i64,

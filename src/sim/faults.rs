@@ -39,14 +39,18 @@ pub(super) struct NodeFaults {
 impl World {
     pub(super) fn fire_rule(&mut self, rule: usize) {
         let (injections, again) = self.director.fire(rule, self.now);
-        if let Some(time) = again {
+        for (time, rule) in again {
             self.agenda.push(time, Action::Fire(rule));
         }
         injections.into_iter().for_each(|injection| self.inject(injection));
     }
 
     /// A fault point: the node has just taken this step.
+    #[inline]
     pub(super) fn reach(&mut self, node: NodeId, step: Step, word: Word) {
+        if self.coverage.is_some() {
+            self.cover_step(node, step, word.key);
+        }
         if self.director.watches_steps() {
             let point = Point { node, step, name: word.text, key: word.key };
             self.director
@@ -165,6 +169,7 @@ impl World {
         (state.is_up, state.faults.awaits_disk) = (true, false);
         self.director.standings[node.index()].is_down = state.faults.is_crash_deferred;
         self.record(Some(node), EventKind::Start);
+        self.cover_restart(node);
         self.orders.push_back(Order::Restart(node));
         self.retry_connections();
     }

@@ -6,9 +6,11 @@
 mod agenda;
 mod clock;
 mod cluster;
+mod coverage;
 mod data;
 mod disk;
 mod faults;
+mod mail;
 mod need;
 mod network;
 mod node;

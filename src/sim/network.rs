@@ -1,17 +1,17 @@
 //! Messages: latency, order, connections, and the faults on them.
 
 use std::any::Any;
-use std::collections::{BTreeMap, VecDeque};
-use std::task::Waker;
+use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
 use super::agenda::Action;
 use super::cluster::Link;
 use super::data::{Data, Word, fingerprint, preview};
-use super::world::{World, wake_all};
+use super::mail::Item;
+use super::world::World;
 use crate::history::{EventKind, Loss};
-use crate::nemesis::{Effect, Fate, Sending, Step};
+use crate::nemesis::{Effect, Sending, Step};
 use crate::random::Key;
 use crate::{NodeId, Time};
 
@@ -65,31 +65,6 @@ impl Parcel {
     }
 }
 
-pub(super) enum Item {
-    Message(Box<Parcel>),
-    Reconnected(NodeId),
-}
-
-/// A node's end of the network.
-#[derive(Default)]
-pub(super) struct Mail {
-    pub inbox: VecDeque<Item>,
-    pub receivers: Vec<Waker>,
-    /// What a handler sent after a pause began in its middle.
-    held: Vec<Box<Parcel>>,
-}
-
-impl Mail {
-    pub fn wake_receivers(&mut self) {
-        wake_all(&mut self.receivers);
-    }
-
-    fn put(&mut self, item: Item) {
-        self.inbox.push_back(item);
-        self.wake_receivers();
-    }
-}
-
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Health {
     #[default]
@@ -109,6 +84,9 @@ pub(super) struct Network {
     /// Messages between different nodes.
     pub sent: u64,
     next_id: u64,
+    /// Whether the engine runs tasks after every event, and so can make a second call.
+    pub can_call_again: bool,
+    second_call: Option<NodeId>,
     /// Partitions in force, as places in `World::faults`.
     pub cuts: Vec<usize>,
     /// How many messages of each name each link has carried.
@@ -122,6 +100,8 @@ impl Network {
         Network {
             sent: 0,
             next_id: 0,
+            can_call_again: false,
+            second_call: None,
             cuts: Vec::new(),
             ordinals: FxHashMap::with_capacity_and_hasher(8 * nodes, Default::default()),
             last_arrivals: FxHashMap::default(),
@@ -172,23 +152,23 @@ impl World {
             parcel.header.epoch = Some(connection.epoch);
             loss = loss.or((connection.health != Health::Open).then_some(Loss::Reset));
         }
-        let mut fate = Fate::default();
-        if self.director.watches_messages() {
-            let (is_lost, can_duplicate) = (loss.is_some(), link != Link::Connection);
-            let sending = Sending {
-                from,
-                to,
-                name: word.text,
-                name_key: word.key,
-                ordinal,
-                key,
-                is_lost,
-                can_duplicate,
-            };
-            let first = self.director.written().len();
-            fate = self.director.intercept(&sending, self.now);
-            self.trace_faults(Some(from), first..self.director.written().len());
+        if loss.is_none() && !self.director.watches_messages() {
+            return self.launch(parcel, link, key, 0);
         }
+        let (is_lost, can_duplicate) = (loss.is_some(), link != Link::Connection);
+        let sending = Sending {
+            from,
+            to,
+            name: word.text,
+            name_key: word.key,
+            ordinal,
+            key,
+            is_lost,
+            can_duplicate,
+        };
+        let first = self.director.written().len();
+        let fate = self.director.intercept(&sending, self.now);
+        self.trace_faults(Some(from), first..self.director.written().len());
         if let Some(why) = loss.or(fate.is_dropped.then_some(Loss::Dropped)) {
             return self.lose(parcel.header, why);
         }
@@ -201,7 +181,17 @@ impl World {
     }
 
     fn launch(&mut self, parcel: Box<Parcel>, link: Link, key: Key, delay_nanos: i64) {
-        let (low, high) = self.settings.latency;
+        let (mut low, mut high) = self.settings.latency;
+        if self.director.timing.is_extreme {
+            // Each link is mostly fast or mostly slow, so that some nodes lag and now and then a message overtakes.
+            let ends = self.nodes[parcel.header.from.index()]
+                .key
+                .and(self.nodes[parcel.header.to.index()].key);
+            let is_slow = (self.choices.below(ends, 2) == 0)
+                != (self.choices.below(key.with(u64::MAX), 8) == 0);
+            let edge = (high - low) / 16;
+            (low, high) = if is_slow { (high - edge, high) } else { (low, low + edge) };
+        }
         let mut arrival = self.now.plus(self.choices.between(key, low, high)).plus(delay_nanos);
         if link != Link::Unordered {
             let last = self
@@ -226,9 +216,18 @@ impl World {
             self.lose(parcel.header, Loss::Down);
         } else if self.is_cut(from, to) {
             self.lose(parcel.header, Loss::Cut);
-        } else {
+        } else if !self.network.can_call_again {
             self.nodes[to.index()].mail.put(Item::Message(parcel));
+        } else if self.nodes[to.index()].mail.offer(parcel) {
+            self.network.second_call = Some(to);
         }
+    }
+
+    /// Wakes the tasks that a delivery passed over, unless its message is gone. Whether it woke any.
+    #[inline]
+    pub(super) fn call_again(&mut self) -> bool {
+        let mail = self.network.second_call.take().map(|node| &mut self.nodes[node.index()].mail);
+        mail.filter(|mail| !mail.inbox.is_empty()).map(|mail| mail.wake_receivers()).is_some()
     }
 
     /// The node's code takes a message.
@@ -249,6 +248,7 @@ impl World {
         }
     }
 
+    #[inline]
     fn link_between(&self, one: NodeId, other: NodeId) -> Link {
         let joins = |(a, b, _): &&(crate::Group, crate::Group, Link)| {
             (a.contains(one) && b.contains(other)) || (a.contains(other) && b.contains(one))
@@ -261,6 +261,7 @@ impl World {
     }
 
     /// Whether traffic cannot pass. Each partition in its way has then taken effect.
+    #[inline]
     fn is_cut(&mut self, from: NodeId, to: NodeId) -> bool {
         let mut is_cut = false;
         for position in 0..self.network.cuts.len() {

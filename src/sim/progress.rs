@@ -32,6 +32,7 @@ impl World {
     /// Ends the run if it is over by `next`, the time of the next thing that the engine would do.
     ///
     /// `sees_all_timers` is false on an engine whose tasks can also wait on timers of its own.
+    #[inline]
     pub(super) fn stop_if_over(&mut self, next: Time, sees_all_timers: bool) {
         if self.stop.is_some() || !self.is_healed {
             return;

@@ -31,6 +31,7 @@ impl World {
     }
 
     /// Adds to the digest something that happens now, and that only a trace records.
+    #[inline]
     pub(super) fn digest(&mut self, value: u64) {
         self.recorder.digest =
             self.recorder.digest.with(value.wrapping_add(self.now.as_nanos() as u64));

@@ -10,12 +10,16 @@ use super::node::Handle;
 use super::task::{Panic, Pulse, Task};
 use super::world::{Order, World};
 use crate::history::{History, Stop};
-use crate::nemesis::{Effects, Plan, Schedule};
+use crate::nemesis::{Effects, Plan, Schedule, Variation};
+use crate::random::Choices;
 use crate::{NodeId, Roster, Time};
 
 pub(crate) struct RunOptions {
     pub plan: Arc<Plan>,
+    pub variation: Variation,
     pub is_traced: bool,
+    /// Whether to note which states the run reaches.
+    pub is_covered: bool,
     pub pulse: Arc<Pulse>,
 }
 
@@ -24,6 +28,9 @@ pub(crate) struct Record {
     pub history: History,
     pub digest: u64,
     pub messages: u64,
+    pub steps: u64,
+    /// The states that the run reached and when, if they were noted.
+    pub features: Vec<(u64, Time)>,
     /// By rule of the plan.
     pub effects: Vec<Effects>,
     /// Only from a traced run.
@@ -51,8 +58,7 @@ impl Simulation {
     /// `spawn` hands the engine a task that node code has started.
     pub fn new(setup: Setup, options: RunOptions, spawn: fn(Task)) -> Simulation {
         let Setup { roster, settings, namer, programs, seed, .. } = setup;
-        let world =
-            RefCell::new(World::new(&roster, settings, options.plan, seed, options.is_traced));
+        let world = RefCell::new(World::new(&roster, settings, seed, &options));
         Simulation {
             shared: Rc::new(Shared { world, roster, namer, pulse: options.pulse, spawn, programs }),
             seed,
@@ -81,6 +87,13 @@ impl Simulation {
         Some(Task::new(handle.clone(), program(handle)))
     }
 
+    /// The draws that order ready tasks, if they are not to run in the order of waking.
+    pub fn task_order(&self) -> Option<Choices> {
+        let world = self.shared.world.borrow();
+        world.director.timing.is_shuffled.then(|| world.choices.clone())
+    }
+
+    #[inline]
     pub fn next_order(&self) -> Option<Order> {
         let mut world = self.shared.world.borrow_mut();
         if world.stop.is_some() { None } else { world.orders.pop_front() }
@@ -90,6 +103,10 @@ impl Simulation {
     /// thing, or returns `false` if the run is over.
     pub fn advance(&self) -> bool {
         let mut world = self.shared.world.borrow_mut();
+        world.network.can_call_again = true;
+        if world.call_again() {
+            return world.stop.is_none();
+        }
         if !world.deferred_crashes.is_empty() {
             world.land_deferred_crashes();
         }
@@ -141,6 +158,8 @@ impl Simulation {
             history,
             digest: world.recorder.digest.0,
             messages: world.network.sent,
+            steps: world.steps,
+            features: world.coverage.take().map(|coverage| coverage.reached).unwrap_or_default(),
             effects: std::mem::take(&mut world.director.effects),
             schedule: world.director.take_schedule(),
         }

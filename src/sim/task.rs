@@ -78,6 +78,7 @@ impl Task {
 impl Future for Task {
     type Output = ();
 
+    #[inline]
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
         let Task { handle, future } = &mut *self;
         {

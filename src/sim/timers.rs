@@ -1,7 +1,6 @@
 //! Timers. They are kept by each node's own clock, so skew moves them, and only a node's earliest has
 //! a place in the agenda, so cancelling one costs the agenda nothing.
 
-use std::collections::VecDeque;
 use std::task::Waker;
 
 use super::agenda::Action;
@@ -14,7 +13,7 @@ pub(super) type TimerId = (Time, u64);
 
 pub(super) struct Timers {
     /// By face, earliest first.
-    sets: [VecDeque<(TimerId, Waker)>; 2],
+    sets: [Vec<(TimerId, Waker)>; 2],
     /// When the node's alarm in the agenda is due. Any other alarm of the node is stale.
     alarm: Time,
 }
@@ -25,10 +24,13 @@ impl Default for Timers {
     }
 }
 
-impl Timers {
-    fn find(&self, face: Face, id: TimerId) -> Result<usize, usize> {
-        self.sets[face as usize].binary_search_by_key(&id, |(id, _)| *id)
+#[inline]
+fn find(set: &[(TimerId, Waker)], id: TimerId) -> Option<usize> {
+    // Most nodes have a timer or two, for which a search by halves is the slower.
+    if set.len() <= 8 {
+        return set.iter().position(|(other, _)| other.1 == id.1);
     }
+    set.binary_search_by_key(&id, |(id, _)| *id).ok()
 }
 
 impl World {
@@ -41,10 +43,17 @@ impl World {
     ) -> TimerId {
         let id = (deadline, self.steps);
         let state = &mut self.nodes[node.index()];
-        let position = state.timers.find(face, id).unwrap_or_else(|position| position);
-        state.timers.sets[face as usize].insert(position, (id, waker.clone()));
+        let set = &mut state.timers.sets[face as usize];
+        if set.last().is_none_or(|((last, _), _)| *last <= deadline) {
+            set.push((id, waker.clone()));
+        } else {
+            set.insert(
+                set.partition_point(|((other, _), _)| *other <= deadline),
+                (id, waker.clone()),
+            );
+        }
         self.timers_set += 1;
-        if position == 0 {
+        if state.clock.when(face, deadline) < state.timers.alarm {
             self.set_alarm(node);
         }
         id
@@ -58,17 +67,16 @@ impl World {
         id: TimerId,
         waker: &Waker,
     ) -> bool {
-        let timers = &mut self.nodes[node.index()].timers;
-        timers
-            .find(face, id)
-            .map(|position| timers.sets[face as usize][position].1.clone_from(waker))
-            .is_ok()
+        let set = &mut self.nodes[node.index()].timers.sets[face as usize];
+        find(set, id).map(|position| set[position].1.clone_from(waker)).is_some()
     }
 
     pub(super) fn cancel_timer(&mut self, node: NodeId, face: Face, id: TimerId) {
-        let timers = &mut self.nodes[node.index()].timers;
-        if let Ok(position) = timers.find(face, id) {
-            timers.sets[face as usize].remove(position);
+        let set = &mut self.nodes[node.index()].timers.sets[face as usize];
+        if let Some(position) = find(set, id) {
+            // Swapping it to the end avoids a call to `memmove` for what is usually one element.
+            (position + 1..set.len()).for_each(|later| set.swap(later - 1, later));
+            set.pop();
             self.timers_set -= 1;
         }
     }
@@ -84,7 +92,7 @@ impl World {
     pub(super) fn set_alarm(&mut self, node: NodeId) {
         let state = &mut self.nodes[node.index()];
         for face in [Face::Monotonic, Face::Wall] {
-            let Some(((deadline, _), _)) = state.timers.sets[face as usize].front() else {
+            let Some(((deadline, _), _)) = state.timers.sets[face as usize].first() else {
                 continue;
             };
             let due = state.clock.when(face, *deadline).max(self.now);
@@ -105,9 +113,9 @@ impl World {
             let state = &mut self.nodes[node.index()];
             let reading = state.clock.read(face, self.now);
             let set = &mut state.timers.sets[face as usize];
-            let due = set.partition_point(|((deadline, _), _)| *deadline <= reading);
-            set.drain(..due).for_each(|(_, waker)| waker.wake());
+            let due = set.iter().take_while(|((deadline, _), _)| *deadline <= reading).count();
             if due > 0 {
+                set.drain(..due).for_each(|(_, waker)| waker.wake());
                 self.timers_set -= due;
                 self.touch_clock(node, face);
             }

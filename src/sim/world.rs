@@ -7,11 +7,14 @@ use std::task::Waker;
 use super::agenda::{Action, Agenda};
 use super::clock::Clock;
 use super::cluster::Settings;
+use super::coverage::Coverage;
 use super::disk::DiskState;
 use super::faults::{ActiveFault, NodeFaults};
-use super::network::{Mail, Network};
+use super::mail::Mail;
+use super::network::Network;
 use super::progress::Open;
 use super::recorder::Recorder;
+use super::simulation::RunOptions;
 use super::timers::Timers;
 use crate::history::Stop;
 use crate::nemesis::{Director, Plan};
@@ -50,6 +53,7 @@ pub(super) struct NodeState {
 }
 
 impl NodeState {
+    #[inline]
     pub fn is_paused(&self) -> bool {
         !self.faults.pauses.is_empty()
     }
@@ -68,6 +72,7 @@ pub(super) struct World {
     pub nodes: Vec<NodeState>,
     pub network: Network,
     pub recorder: Recorder,
+    pub coverage: Option<Box<Coverage>>,
     pub timers_set: usize,
     pub operations: usize,
     /// By index in the settings.
@@ -83,15 +88,11 @@ pub(super) struct World {
 }
 
 impl World {
-    pub fn new(
-        roster: &Roster,
-        settings: Settings,
-        plan: Arc<Plan>,
-        seed: u64,
-        is_traced: bool,
-    ) -> World {
+    pub fn new(roster: &Roster, settings: Settings, seed: u64, options: &RunOptions) -> World {
+        let (plan, is_traced) = (Arc::clone(&options.plan), options.is_traced);
         let choices = Choices::new(seed);
-        let mut director = Director::new(Arc::clone(&plan), choices.clone(), is_traced);
+        let mut director =
+            Director::new(Arc::clone(&plan), choices.clone(), options.variation.clone(), is_traced);
         let mut agenda = Agenda::with_capacity(4 * roster.len() + 16);
         for (time, rule) in director.first_firings() {
             agenda.push(time, Action::Fire(rule));
@@ -120,6 +121,7 @@ impl World {
             nodes,
             network: Network::new(roster.len()),
             recorder: Recorder { is_traced, ..Recorder::default() },
+            coverage: options.is_covered.then(|| Box::new(Coverage::new(roster))),
             timers_set: 0,
             operations: 0,
             faults: Vec::new(),
@@ -131,12 +133,15 @@ impl World {
         }
     }
 
-    /// Counts a step of node code towards the event limit.
-    pub fn count_step(&mut self) {
+    /// Counts a step of node code, and tells whether it is past the event limit.
+    #[inline]
+    pub fn count_step(&mut self) -> bool {
         self.steps += 1;
-        if self.steps > self.settings.event_limit {
+        let is_over = self.steps > self.settings.event_limit;
+        if is_over {
             self.stop.get_or_insert(Stop::EventLimit(self.settings.event_limit));
         }
+        is_over
     }
 
     /// Does the next thing on the agenda.
@@ -164,17 +169,24 @@ impl World {
 
     /// The node's next draw under `name`, in `0..bound`.
     pub fn draw(&mut self, node: NodeId, name: Key, bound: u64) -> u64 {
-        let state = &mut self.nodes[node.index()];
-        let position = state.draws.iter().position(|(key, _)| *key == name).unwrap_or_else(|| {
-            state.draws.push((name, 0));
-            state.draws.len() - 1
+        let nth = self.count_draw(node, name);
+        self.choices.below(self.nodes[node.index()].key.and(name).with(nth), bound)
+    }
+
+    /// Which of the node's draws under `name` this is, from 1.
+    pub fn count_draw(&mut self, node: NodeId, name: Key) -> u64 {
+        let draws = &mut self.nodes[node.index()].draws;
+        let position = draws.iter().position(|(key, _)| *key == name).unwrap_or_else(|| {
+            draws.push((name, 0));
+            draws.len() - 1
         });
-        state.draws[position].1 += 1;
-        self.choices.below(state.key.and(name).with(state.draws[position].1), bound)
+        draws[position].1 += 1;
+        draws[position].1
     }
 }
 
 /// Adds `waker` to a list unless it is there already.
+#[inline]
 pub(super) fn enlist(wakers: &mut Vec<Waker>, waker: &Waker) {
     if !wakers.iter().any(|known| known.will_wake(waker)) {
         wakers.push(waker.clone());
@@ -182,5 +194,6 @@ pub(super) fn enlist(wakers: &mut Vec<Waker>, waker: &Waker) {
 }
 
 pub(super) fn wake_all(wakers: &mut Vec<Waker>) {
-    wakers.drain(..).for_each(Waker::wake);
+    wakers.iter().for_each(Waker::wake_by_ref);
+    wakers.clear();
 }

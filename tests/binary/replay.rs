@@ -37,7 +37,7 @@ fn a_stored_schedule_repeats_the_run_whatever_the_faults() {
         let sandbox = Sandbox::new();
         for first in (0..400).step_by(50) {
             sandbox.json(&format!(
-                "run {workload} --nemesis chaos --seeds {first}..{} --fail-fast",
+                "run {workload} --nemesis chaos --seeds {first}..{} --fail-fast --no-shrink",
                 first + 50
             ));
         }
@@ -57,7 +57,7 @@ fn a_stored_schedule_repeats_the_run_whatever_the_faults() {
 #[test]
 fn a_seed_replays_as_it_ran() {
     let sandbox = Sandbox::new();
-    let failure = &sandbox.json(PLANTED)["failures"][0];
+    let failure = &sandbox.json(&format!("{PLANTED} --no-shrink"))["failures"][0];
     let replay =
         format!("replay 2pc --nemesis crash --set bug=vote-before-log --seed {}", failure["seed"]);
     assert_eq!(sandbox.json(&replay)["failures"][0]["explanation"], failure["explanation"]);

@@ -50,7 +50,7 @@ fn failure_of<'a>(summary: &'a Value, property: &str) -> &'a Value {
 #[test]
 fn each_flaw_shows_in_at_least_one_seed_in_a_hundred() {
     for (case, property) in VIOLATED {
-        let summary = Sandbox::new().json(&format!("run {case} --check {property}"));
+        let summary = Sandbox::new().json(&format!("run {case} --check {property} --no-shrink"));
         assert!(failure_of(&summary, property)["runs"].as_u64() >= Some(10), "{case}");
     }
 }
@@ -59,8 +59,9 @@ fn each_flaw_shows_in_at_least_one_seed_in_a_hundred() {
 fn each_flaw_shows_on_turmoil_too_and_replays_there() {
     for (case, property) in VIOLATED {
         let sandbox = Sandbox::new();
-        let found =
-            sandbox.json(&format!("run {case} --check {property} --engine turmoil --seeds 100"));
+        let found = sandbox.json(&format!(
+            "run {case} --check {property} --no-shrink --engine turmoil --seeds 100"
+        ));
         let failure = failure_of(&found, property);
         let replayed = sandbox.json(&format!("replay {}", failure["file"]));
         assert_eq!(failure_of(&replayed, property)["explanation"], failure["explanation"]);

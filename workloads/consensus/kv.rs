@@ -91,12 +91,15 @@ async fn perform<M: Carrier>(node: &Node<M>, key: u64, action: Action) -> Option
     node.sleep(node.choose_duration("think", ms(1)..ms(10))).await;
     // Unlike a counter, the monotonic clock keeps rising if a script crashes the client.
     let serial = node.monotonic().as_nanos() as u64 / 1_000;
+    let server = node.choose_node("server", node.role("server"));
+    if !node.keeps("operation") {
+        return Some(());
+    }
     let operation = match action {
         Action::Read => node.invoke("read", (key, ())),
         Action::Write(new) => node.invoke("write", (key, new)),
         Action::Cas(old, new) => node.invoke("cas", (key, (old, new))),
     };
-    let server = node.choose_node("server", node.role("server"));
     node.send(server, M::request(Command { client: node.id(), serial, key, action }));
     let reply = async {
         loop {

@@ -117,6 +117,15 @@ impl Workload for PaxosKv {
         require((1..=100).contains(&self.keys), "`keys` must be from 1 to 100")
     }
 
+    fn smaller(&self) -> Vec<PaxosKv> {
+        let PaxosKv { servers, clients, keys, .. } = *self;
+        vec![
+            PaxosKv { keys: keys / 2, ..*self },
+            PaxosKv { clients: clients - 1, ..*self },
+            PaxosKv { servers: servers.saturating_sub(2), ..*self },
+        ]
+    }
+
     fn build(&self, cluster: &mut Cluster<Message>) {
         let (PaxosKv { bug, keys, .. }, observed) = (*self, Observed::default());
         let servers = cluster

@@ -78,6 +78,15 @@ impl Workload for BankLocks {
         require((2..=1_000).contains(&self.accounts), "`accounts` must be from 2 to 1,000")
     }
 
+    fn smaller(&self) -> Vec<BankLocks> {
+        let BankLocks { branches, accounts, tellers, .. } = *self;
+        vec![
+            BankLocks { tellers: tellers - 1, ..*self },
+            BankLocks { accounts: accounts - 1, ..*self },
+            BankLocks { branches: branches - 1, ..*self },
+        ]
+    }
+
     fn build(&self, cluster: &mut Cluster<Message>) {
         let bank = *self;
         cluster.role("branch", self.branches, branch);

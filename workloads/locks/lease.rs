@@ -56,6 +56,10 @@ impl Workload for LeaseLock {
         require(self.lease >= 2 * MARGIN, "`lease` must be at least 30ms, to leave time to use it")
     }
 
+    fn smaller(&self) -> Vec<LeaseLock> {
+        vec![LeaseLock { workers: self.workers - 1, ..*self }]
+    }
+
     fn build(&self, cluster: &mut Cluster<Message>) {
         let lease = self.lease;
         cluster.role("lock", 1, move |node| grant_leases(node, lease));
@@ -120,7 +124,7 @@ async fn store(node: Node<Message>) -> Result {
 async fn work(node: Node<Message>) {
     let mut is_last = false;
     node.begin("an update after healing");
-    while !(update(&node).await.is_some() && is_last) {
+    while !((!node.keeps("update") || update(&node).await.is_some()) && is_last) {
         node.tag("holder", false);
         node.sleep(node.choose_duration("backoff", ms(1)..ms(8))).await;
         is_last = node.is_healed();

@@ -17,9 +17,11 @@ use serde::{Deserialize, Serialize};
 
 use self::pool::{Candidate, Ran};
 use super::investigate::{Story, investigate};
+use super::search::Strategy;
 use super::summary::{Counts, Rule};
 use super::sweep::Swept;
 use super::tally::{Finding, Identity, Tally};
+use super::trial::Attempt;
 use super::{Results, Scope, Summary, SweepOptions, Trial};
 use crate::history::counted;
 use crate::nemesis::{Bound, Repertoire};
@@ -184,7 +186,7 @@ impl Search<'_> {
                 self.next_level.push(candidate.clone());
             }
         }
-        self.tally.add(&self.plan.trial, candidate.seed, outcome);
+        self.tally.add(&self.plan.trial, candidate.seed, &Attempt::of(candidate.seed), outcome);
         for (identity, finding) in &self.tally.findings {
             if !self.failures.iter().any(|(known, ..)| known == identity) {
                 self.failures.push((identity.clone(), finding.clone(), candidate.clone()));
@@ -194,11 +196,19 @@ impl Search<'_> {
 
     fn results(self, out: &Path) -> Result<Results, Error> {
         let Search { plan, mut coverage, repertoire, .. } = self;
-        let swept = Swept { tally: self.tally, is_interrupted: false };
+        // Shallower schedules were all tried first, so there is nothing to shrink.
+        let unshrunk = SweepOptions { shrink_budget: 0, ..SweepOptions::default() };
+        let swept =
+            Swept { tally: self.tally, strategy: Strategy::default(), is_interrupted: false };
         let mut summary = Summary::new(&plan.trial, plan.seeds.clone(), &swept);
         let mut stories = Vec::new();
         for (identity, finding, candidate) in &self.failures {
-            let case = investigate(&candidate.trial(&plan.trial)?, identity, finding)?;
+            let case = investigate(
+                &Arc::new(candidate.trial(&plan.trial)?),
+                identity,
+                finding,
+                &unshrunk,
+            )?;
             let runs = swept.tally.findings[identity].runs;
             summary.add_failure(&case.file, runs, &case.file.save(&out.join("failures"))?);
             let failure = Some(summary.failures.len() - 1);

@@ -31,17 +31,23 @@ impl<M: Data> Node<M> {
         }
     }
 
-    /// Sets or clears a tag that scripts can aim at. A crash clears it.
+    /// Sets or clears a tag that scripts can aim at. A crash clears it. Taking it on counts as entering
+    /// a state of that name.
     ///
     /// # Panics
     /// If the workload did not [declare](crate::Cluster::tag) it.
     #[track_caller]
-    pub fn tag(&self, name: &str, is_set: bool) {
+    pub fn tag(&self, name: &'static str, is_set: bool) {
         let bit = self.handle.step().settings.tags.iter().position(|tag| *tag == name);
         let Some(bit) = bit else { panic!("declare this tag with `cluster.tag({name:?})`") };
         self.handle.act(|world| {
             let tags = &mut world.director.standings[self.id().index()].tags;
+            let is_new = is_set && *tags & 1 << bit == 0;
             *tags = *tags & !(1 << bit) | u64::from(is_set) << bit;
+            if is_new {
+                world.trace(Some(self.id()), || EventKind::Enter(name.into()));
+                world.reach(self.id(), Step::Enter, Word::new(name));
+            }
         });
     }
 
@@ -189,7 +195,12 @@ impl<M: Data> Node<M> {
                 format!("{kind:?}").to_lowercase()
             );
         };
-        self.handle.act(|world| world.assertions_held[index] += u64::from(is_true));
+        self.handle.act(|world| {
+            world.assertions_held[index] += u64::from(is_true);
+            if is_true && kind == Assertion::Sometimes {
+                world.cover_assertion(index);
+            }
+        });
         index
     }
 }

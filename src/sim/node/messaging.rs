@@ -7,7 +7,8 @@ use std::time::Duration;
 use super::Node;
 use crate::NodeId;
 use crate::sim::data::{Data, Word};
-use crate::sim::network::{Item, Parcel};
+use crate::sim::mail::Item;
+use crate::sim::network::Parcel;
 use crate::sim::world::enlist;
 
 /// What [`Node::recv_incoming`] gives.
@@ -19,6 +20,8 @@ pub enum Incoming<M> {
     /// direction may have been lost.
     Reconnected(NodeId),
 }
+
+const ANYTHING: Option<fn(&mut Item) -> bool> = None;
 
 impl<M: Data> Node<M> {
     /// Sends a message without waiting. One sent to the node itself arrives at once, whatever the faults.
@@ -62,7 +65,7 @@ impl<M: Data> Node<M> {
             }
             Item::Reconnected(_) => false,
         };
-        match poll_fn(|context| self.poll_inbox(context, &mut matches)).await {
+        match poll_fn(|context| self.poll_inbox(context, Some(&mut matches))).await {
             Incoming::Message(from, message) => (from, message),
             Incoming::Reconnected(_) => unreachable!("only messages match"),
         }
@@ -70,12 +73,12 @@ impl<M: Data> Node<M> {
 
     /// The next message, or news of a connection.
     pub async fn recv_incoming(&self) -> Incoming<M> {
-        poll_fn(|context| self.poll_inbox(context, |_| true)).await
+        poll_fn(|context| self.poll_inbox(context, ANYTHING)).await
     }
 
     /// Like [`recv_incoming`](Node::recv_incoming), but gives `None` rather than wait.
     pub fn try_recv_incoming(&self) -> Option<Incoming<M>> {
-        match self.poll_inbox(&Context::from_waker(Waker::noop()), |_| true) {
+        match self.poll_inbox(&Context::from_waker(Waker::noop()), ANYTHING) {
             Poll::Ready(incoming) => Some(incoming),
             Poll::Pending => None,
         }
@@ -84,7 +87,7 @@ impl<M: Data> Node<M> {
     fn poll_inbox(
         &self,
         context: &Context,
-        matches: impl FnMut(&mut Item) -> bool,
+        filter: Option<impl FnMut(&mut Item) -> bool>,
     ) -> Poll<Incoming<M>> {
         let (handle, node) = (&self.handle, self.id());
         let mut world = handle.step();
@@ -92,34 +95,43 @@ impl<M: Data> Node<M> {
             return Poll::Pending;
         }
         let state = &mut world.nodes[node.index()];
-        let mut found = None;
-        if !state.mail.inbox.is_empty() && !state.faults.is_crash_deferred {
+        let is_selective = filter.is_some();
+        let mut found =
+            (!state.mail.inbox.is_empty() && !state.faults.is_crash_deferred).then_some(0);
+        if let (Some(_), Some(mut matches)) = (found, filter) {
             // The user's test may call the node, so it runs with the world released.
             let mut inbox = std::mem::take(&mut state.mail.inbox);
             drop(world);
-            let position = inbox.iter_mut().position(matches);
+            found = (0..inbox.len()).find(|&position| matches(&mut inbox[position]));
             world = handle.shared.world.borrow_mut();
             if !handle.is_alive(&world) {
                 return Poll::Pending;
             }
             let mail = &mut world.nodes[node.index()].mail;
-            inbox.append(&mut mail.inbox);
-            mail.inbox = inbox;
-            found = position;
+            let meanwhile = std::mem::replace(&mut mail.inbox, inbox);
+            if !meanwhile.is_empty() {
+                mail.inbox.extend(meanwhile);
+            }
         }
+        let state = &mut world.nodes[node.index()];
         let Some(position) = found else {
-            enlist(&mut world.nodes[node.index()].mail.receivers, context.waker());
+            enlist(&mut state.mail.receivers, context.waker());
             return Poll::Pending;
         };
-        if world.nodes[node.index()].is_paused() {
+        if state.is_paused() {
             world.hold(node, context.waker());
             return Poll::Pending;
         }
-        let mut parcel = match world.nodes[node.index()].mail.inbox.remove(position) {
-            Some(Item::Message(parcel)) => parcel,
-            Some(Item::Reconnected(peer)) => return Poll::Ready(Incoming::Reconnected(peer)),
-            None => unreachable!("the position was just found"),
-        };
+        let inbox = &mut state.mail.inbox;
+        let mut parcel =
+            match if position == 0 { inbox.pop_front() } else { inbox.remove(position) } {
+                Some(Item::Message(parcel)) => parcel,
+                Some(Item::Reconnected(peer)) => return Poll::Ready(Incoming::Reconnected(peer)),
+                None => unreachable!("the position was just found"),
+            };
+        if is_selective {
+            state.mail.note_taker(parcel.header.word.key, context.waker());
+        }
         if !std::mem::replace(&mut parcel.header.is_received, true) {
             world.receive(parcel.header);
             if !handle.is_alive(&world) {

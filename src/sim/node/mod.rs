@@ -31,6 +31,7 @@ pub(crate) struct Handle {
 }
 
 impl Handle {
+    #[inline]
     pub(super) fn is_alive(&self, world: &World) -> bool {
         world.stop.is_none() && world.nodes[self.id.index()].incarnation == self.incarnation
     }
@@ -39,20 +40,27 @@ impl Handle {
     ///
     /// A crash can fall in the middle of a handler, which then runs on to its next `await`. This is
     /// what keeps it from having any effect.
+    #[inline]
     fn act<T>(&self, step: impl FnOnce(&mut World) -> T) -> Option<T> {
         let mut world = self.step();
         self.is_alive(&world).then(|| step(&mut world))
     }
 
     /// Counts a step, and unwinds out of a task that floods the run without yielding.
+    #[inline]
     fn step(&self) -> std::cell::RefMut<'_, World> {
-        const STEPS_OF_GRACE: u64 = 1_000;
+        #[cold]
+        fn halt(world: &World) {
+            const STEPS_OF_GRACE: u64 = 1_000;
+            if world.steps - world.settings.event_limit > STEPS_OF_GRACE
+                && !std::thread::panicking()
+            {
+                std::panic::resume_unwind(Box::new("the event limit was reached"));
+            }
+        }
         let mut world = self.shared.world.borrow_mut();
-        world.count_step();
-        if world.steps > world.settings.event_limit.saturating_add(STEPS_OF_GRACE)
-            && !std::thread::panicking()
-        {
-            std::panic::resume_unwind(Box::new("the event limit was reached"));
+        if world.count_step() {
+            halt(&world);
         }
         world
     }
@@ -185,6 +193,36 @@ impl<M: Data> Node<M> {
     ) -> std::time::Duration {
         let share = self.choose(name, MILLION as u64 + 1) as u32;
         range.start + range.end.saturating_sub(range.start).saturating_mul(share) / MILLION as u32
+    }
+
+    /// True, unless shrinking has found that a failure does not need this step. Ask before each client
+    /// operation, after drawing it, and leave it out if the answer is no.
+    pub fn keeps(&self, point: &'static str) -> bool {
+        let is_kept = self.handle.act(|world| {
+            let nth = world.count_draw(self.id(), Key::named(point));
+            world.director.allows(self.id(), point, nth)
+        });
+        is_kept.unwrap_or(true)
+    }
+
+    /// Whether to take a rare but legal path here, such as a tiny batch or an early timeout.
+    ///
+    /// It is true only while faults act, under a script with `buggify = true`, such as `chaos`. Each run
+    /// enables half of the points, and an enabled one is taken one time in four.
+    pub fn buggify(&self, point: &'static str) -> bool {
+        let key = const { Key::named("buggify") }.and(Key::named(point));
+        let is_taken = self.handle.act(|world| {
+            let nth = world.count_draw(self.id(), key);
+            (world.plan.buggifies && !world.is_healed)
+                && world.choices.below(key, 2) == 0
+                && world.choices.below(world.nodes[self.id().index()].key.and(key).with(nth), 4)
+                    == 0
+                && world.director.allows(self.id(), point, nth)
+        });
+        if is_taken == Some(true) {
+            self.log(format_args!("buggify: {point}"));
+        }
+        is_taken == Some(true)
     }
 
     /// Random bits, such as for seeding a library's generator.

@@ -37,6 +37,7 @@ impl Future for Timer<'_> {
     type Output = ();
 
     /// The first poll always yields, so that a loop of expired timers lets others run.
+    #[inline]
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
         let (handle, face, node) = (self.handle, self.face(), self.handle.id);
         let has_fired = handle.act(|world| {
@@ -64,6 +65,7 @@ impl Future for Timer<'_> {
 }
 
 impl Drop for Timer<'_> {
+    #[inline]
     fn drop(&mut self) {
         if let Some(id) = self.set {
             self.handle.shared.world.borrow_mut().cancel_timer(self.handle.id, self.face(), id);

@@ -1,0 +1,88 @@
+//! Drawing what a fault does to its victims.
+
+use super::{BY, Director};
+use crate::NodeId;
+use crate::nemesis::amount::{Amount, Range, Span};
+use crate::nemesis::fault::Shape;
+use crate::nemesis::keyword::{DiskMode, Kind, Pattern};
+use crate::nemesis::plan::Rule;
+use crate::nemesis::schedule::{Cut, Effect};
+use crate::nemesis::select::{Selection, divide};
+use crate::random::{Key, MILLION};
+
+const DRIFT: Key = Key::named("drift");
+const SHAPE: Key = Key::named("shape");
+const SLOW_DISK_DEFAULT: Span =
+    Range { low: Amount::Share(MILLION / 100), high: Amount::Share(MILLION / 10) };
+
+impl Director {
+    pub(super) fn effects_of(&self, rule: &Rule, key: Key, victims: Vec<NodeId>) -> Vec<Effect> {
+        let fault = &rule.fault;
+        if fault.kind == Kind::Partition {
+            return self
+                .cut(rule, key.and(SHAPE), victims)
+                .map(Effect::Partition)
+                .into_iter()
+                .collect();
+        }
+        let effect = |node: NodeId| {
+            let key = key.with(node.index() as u64);
+            match (fault.kind, fault.mode) {
+                (Kind::Crash, _) => Effect::Crash { node, unsynced: fault.unsynced },
+                (Kind::Clock, _) => Effect::Clock {
+                    node,
+                    offset_nanos: fault.offset.map_or(0, |offset| self.draw(offset, key.and(BY))),
+                    drift_ppm: fault
+                        .drift
+                        .map_or(0, |d| self.choices.between(key.and(DRIFT), d.low.0, d.high.0)),
+                },
+                (_, Some(mode)) => {
+                    let by =
+                        (mode == DiskMode::Slow).then(|| fault.by.unwrap_or(SLOW_DISK_DEFAULT));
+                    Effect::Disk {
+                        node,
+                        mode,
+                        by_nanos: by.map_or(0, |by| self.draw(by, key.and(BY))),
+                    }
+                }
+                _ => Effect::Pause { node },
+            }
+        };
+        victims.into_iter().map(effect).collect()
+    }
+
+    fn cut(&self, rule: &Rule, key: Key, victims: Vec<NodeId>) -> Option<Cut> {
+        let roster = &self.plan.roster;
+        // Clients reach everyone, unless the script names one.
+        let all_but = |side: &[NodeId]| -> Vec<NodeId> {
+            let has_client = side.iter().any(|&node| roster.is_client(node));
+            let others = roster.all().iter().filter(|node| !side.contains(node));
+            others.filter(|&node| has_client || !roster.is_client(node)).collect()
+        };
+        let members = |side: &Selection| side.members(&self.standings);
+        if rule.from.is_some() || rule.to.is_some() {
+            let (from, to) = (rule.from.as_ref().map(members), rule.to.as_ref().map(members));
+            let from = from.unwrap_or_else(|| all_but(to.as_deref().unwrap_or_default()));
+            let to = to.unwrap_or_else(|| all_but(&from));
+            return (!from.is_empty() && !to.is_empty()).then_some(Cut::OneWay { from, to });
+        }
+        if !rule.groups.is_empty() {
+            let mut groups: Vec<_> = rule.groups.iter().map(members).collect();
+            if let [only] = &groups[..] {
+                groups.push(all_but(only));
+            }
+            groups.retain(|group| !group.is_empty());
+            return (groups.len() > 1).then_some(Cut::Groups(groups));
+        }
+        let pattern = match rule.fault.shape {
+            Some(Shape::Named(pattern)) => pattern,
+            _ if rule.fault.target.is_some() => Pattern::Isolate,
+            _ => Pattern::Halves,
+        };
+        let others = all_but(&victims);
+        if others.is_empty() && victims.len() > 1 {
+            return Some(Cut::Groups(victims.into_iter().map(|node| vec![node]).collect()));
+        }
+        divide(pattern, victims, others, &self.choices, key)
+    }
+}

@@ -1,0 +1,233 @@
+//! When each rule acts: at its times, or after the steps that it waits for.
+
+use std::sync::Arc;
+
+use super::{Director, Point, Progress, RATE};
+use crate::Time;
+use crate::nemesis::placement::Site;
+use crate::nemesis::plan::Rule;
+use crate::nemesis::schedule::{Injection, Moment};
+use crate::nemesis::swarm::{Mode, Style};
+use crate::random::{Choices, Key};
+
+const AT: Key = Key::named("at");
+const BRANCH: Key = Key::named("branch");
+const EVERY: Key = Key::named("every");
+
+/// When to [`fire`](Director::fire) what: a rule's index, or past the rules a branch's.
+type Calls = Vec<(Time, usize)>;
+
+impl Director {
+    pub fn first_firings(&mut self) -> Calls {
+        let plan = Arc::clone(&self.plan);
+        let mut calls = Vec::new();
+        for (index, rule) in plan.rules.iter().enumerate().filter(|(_, rule)| !rule.is_exact) {
+            self.progress[index].style = self.style_of(index, rule);
+            let is_sparse = matches!(self.variation.mode, Mode::Sparse(_));
+            let at = match (rule.fault.at, rule.fault.every) {
+                // With a cap on faults, only the first would ever come.
+                (_, Some(_)) if is_sparse => Some(self.any_time(rule)),
+                (None, None)
+                    if is_sparse && rule.fault.rate.is_some() && rule.fault.lasts.is_none() =>
+                {
+                    Some(self.any_time(rule))
+                }
+                (Some(at), _) => Some(Time::from_nanos(
+                    self.draw(at, rule.key.and(AT)) / self.progress[index].style.pace,
+                )),
+                (None, Some(_)) => self.next_round(index, Time::ZERO),
+                (None, None) => Some(Time::ZERO),
+            };
+            self.call(index, at, &mut calls);
+        }
+        let branches = self.variation.branches.iter().enumerate();
+        calls.extend(branches.map(|(branch, (time, _))| (*time, plan.rules.len() + branch)));
+        calls
+    }
+
+    fn style_of(&self, index: usize, rule: &Rule) -> Style {
+        match self.variation.mode {
+            Mode::AsWritten => Style::AS_WRITTEN,
+            Mode::Swarm => Style::swarm(&rule.fault, rule.key, &self.choices),
+            Mode::Sparse(faults) => {
+                let rules = self.plan.rules.len() as u64;
+                let is_chosen = |fault| {
+                    self.choices.below(Key::named("sparse").with(fault), rules) == index as u64
+                };
+                Style { is_on: (0..faults).any(is_chosen), ..Style::AS_WRITTEN }
+            }
+        }
+    }
+
+    fn call(&mut self, index: usize, at: Option<Time>, calls: &mut Calls) {
+        let at = at.filter(|_| self.progress[index].style.is_on);
+        self.progress[index].due = at;
+        if let Some(at) = at {
+            self.heal_at = self.heal_at.max(at);
+            calls.push((at, index));
+        }
+    }
+
+    /// The time of a rule or a branch has come. Gives what to inject, and what to fire later.
+    pub fn fire(&mut self, index: usize, now: Time) -> (Vec<Injection>, Calls) {
+        let plan = Arc::clone(&self.plan);
+        let (mut injections, mut calls) = (Vec::new(), Vec::new());
+        let Some(rule) = plan.rules.get(index) else {
+            return (
+                injections,
+                self.branch(self.variation.branches[index - plan.rules.len()].1, now),
+            );
+        };
+        let progress = &mut self.progress[index];
+        if progress.due.is_none_or(|due| due > now) {
+            return (injections, calls);
+        }
+        progress.rounds += 1;
+        let Progress { rounds, style, .. } = *progress;
+        if rule.watch.is_some() {
+            self.arm(index);
+        } else if rule.fault.kind.acts_on_messages() || self.is_lucky(rule, rule.key.with(rounds)) {
+            match style.aim {
+                Some(_) => self.arm(index),
+                None => self.act(index, now, Moment::At(now), &mut injections),
+            }
+        }
+        self.call(index, self.next_round(index, now), &mut calls);
+        (injections, calls)
+    }
+
+    /// Draws the rest of the run's faults from another seed, and starts with one at once.
+    fn branch(&mut self, seed: u64, now: Time) -> Calls {
+        let plan = Arc::clone(&self.plan);
+        self.choices = Choices::new(seed);
+        let varied: Vec<_> = (0..plan.rules.len())
+            .filter(|&index| plan.rules[index].fault.is_left_to_chance())
+            .collect();
+        let first = varied.get(self.choices.below(BRANCH, varied.len() as u64) as usize).copied();
+        // Most branches keep most of the swarm that got here.
+        let restyled_eighths = [1, 2, 4, 8][self.choices.below(BRANCH.with(1), 4) as usize];
+        self.openings.retain(|opening| !varied.contains(&opening.rule));
+        let mut calls = Vec::new();
+        for &index in &varied {
+            let rule = &plan.rules[index];
+            if self.choices.below(rule.key.and(BRANCH), 8) < restyled_eighths {
+                self.progress[index].style = self.style_of(index, rule);
+            }
+            self.progress[index].is_armed = false;
+            self.progress[index].style.is_on |= first == Some(index);
+            let is_standing = rule.fault.kind.acts_on_messages() && rule.fault.lasts.is_none();
+            let at = match first == Some(index) || is_standing {
+                true => Some(now),
+                false => self.next_round(index, now).map(|next| {
+                    Time::from_nanos(self.choices.between(
+                        rule.key.and(AT),
+                        now.as_nanos(),
+                        next.as_nanos(),
+                    ))
+                }),
+            };
+            self.call(index, at, &mut calls);
+        }
+        calls
+    }
+
+    /// A rule that is to fire faster than it was written to also repeats, unless it lasts until healing.
+    fn next_round(&self, index: usize, now: Time) -> Option<Time> {
+        let (rule, Progress { rounds, style, .. }) =
+            (&self.plan.rules[index], self.progress[index]);
+        let key = rule.key.and(EVERY).with(rounds);
+        let interval = match rule.fault.every {
+            Some(every) => self.draw(every, key),
+            None if style.pace > 1 && rule.fault.lasts.is_some() => {
+                self.choices.between(key, 0, self.plan.window_nanos.saturating_mul(2))
+            }
+            None => return None,
+        };
+        let next = now.plus((interval / style.pace).max(1));
+        (next.as_nanos() < self.plan.window_nanos).then_some(next)
+    }
+
+    fn any_time(&self, rule: &Rule) -> Time {
+        // Early times are likelier, since a short protocol is over before most of the window.
+        let span = self.plan.window_nanos >> self.choices.below(rule.key.and(EVERY), 4);
+        Time::from_nanos(self.choices.below(rule.key.and(AT), span as u64) as i64)
+    }
+
+    fn is_lucky(&self, rule: &Rule, key: Key) -> bool {
+        rule.fault
+            .rate
+            .is_none_or(|rate| self.choices.chance(key.and(RATE), self.draw_rate(rate, rule.key)))
+    }
+
+    fn arm(&mut self, index: usize) {
+        let progress = &mut self.progress[index];
+        (progress.is_armed, progress.steps_seen, progress.following) = (true, 0, None);
+        if let Err(position) = self.armed.binary_search(&index) {
+            self.armed.insert(position, index);
+        }
+    }
+
+    /// A traced run counts every step, since a stored fault names its step by its number.
+    #[inline]
+    pub fn watches_steps(&self) -> bool {
+        !self.is_healed && (!self.armed.is_empty() || self.schedule.is_some())
+    }
+
+    /// A node has taken a step. Gives what to inject before its next one.
+    pub fn reach(&mut self, point: Point, now: Time) -> Vec<Injection> {
+        let mut ordinal = 0;
+        if self.schedule.is_some() {
+            let seen = self.points_seen.entry((point.node, point.step, point.key)).or_default();
+            *seen += 1;
+            ordinal = *seen;
+        }
+        let mut injections = Vec::new();
+        let mut position = 0;
+        while let Some(&index) = self.armed.get(position) {
+            if self.progress[index].is_armed && self.is_set_off(index, point, now) {
+                self.act(index, now, Moment::After(point, ordinal), &mut injections);
+            }
+            match self.progress[index].is_armed {
+                true => position += 1,
+                false => _ = self.armed.remove(position),
+            }
+        }
+        self.offer(Site::Step(point), ordinal);
+        injections
+    }
+
+    fn is_set_off(&mut self, index: usize, point: Point, now: Time) -> bool {
+        let rule = &self.plan.rules[index];
+        let is_in_window = now.as_nanos() < self.plan.window_nanos;
+        let progress = &mut self.progress[index];
+        if let Some((step, later)) = progress.style.aim {
+            let is_found = step == point.step && progress.style.is_about(point.key);
+            progress.following = match progress.following {
+                None if is_found && rule.target.admits(point.node, &self.standings) => {
+                    Some((point.node, later))
+                }
+                Some((node, left)) if node == point.node => Some((node, left - 1)),
+                _ => return false,
+            };
+            progress.is_armed = progress.following.is_some_and(|(_, left)| left > 0);
+            return !progress.is_armed && is_in_window;
+        }
+        let Some(watch) = &rule.watch else { return false };
+        let is_match = watch.step.is_none_or(|step| step == point.step)
+            && watch.name.is_none_or(|name| name == point.key)
+            && watch.nodes.as_ref().unwrap_or(&rule.target).admits(point.node, &self.standings);
+        if !is_match {
+            return false;
+        }
+        progress.steps_seen += 1;
+        let Progress { rounds, steps_seen, .. } = *progress;
+        let key = rule.key.with(rounds);
+        if rule.fault.rate.is_some() && !rule.fault.kind.acts_on_messages() {
+            // Each firing may put healing off, so they must stop at the window's end.
+            return is_in_window && self.is_lucky(rule, key.with(steps_seen));
+        }
+        let is_due = steps_seen == self.draw_nth(watch.nth, key);
+        self.progress[index].is_armed = !is_due;
+        is_due
+    }
+}

@@ -1,0 +1,260 @@
+//! Following a plan through one run: when each rule fires, and what it draws.
+
+mod effects;
+mod firing;
+mod messages;
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+
+use self::messages::Opening;
+pub(crate) use self::messages::Sending;
+use super::amount::{Chance, Lasts, Nth, Range, Span};
+use super::fault::Fault;
+use super::keyword::Step;
+use super::placement::{Opportunity, Site};
+use super::plan::{Plan, Rule};
+use super::schedule::{Duration, Effect, Effects, Injection, Moment, Schedule};
+use super::script::Skip;
+use super::select::Standing;
+use super::swarm::{Mode, Style, Timing, Variation};
+use crate::random::{Choices, Key};
+use crate::{NodeId, Time};
+
+const BY: Key = Key::named("by");
+const FOR: Key = Key::named("for");
+const NTH: Key = Key::named("nth");
+const RATE: Key = Key::named("rate");
+const TARGET: Key = Key::named("target");
+
+/// A step just taken, after which a fault can strike.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Point {
+    pub node: NodeId,
+    pub step: Step,
+    pub name: &'static str,
+    pub key: Key,
+}
+
+#[derive(Clone, Copy)]
+struct Progress {
+    style: Style,
+    /// When its time next comes. A call at any other time is left over from before a branch.
+    due: Option<Time>,
+    /// The node whose steps it counts down, once its aim has found one, and how many are left.
+    following: Option<(NodeId, u64)>,
+    /// How often the rule's time has come, and how often it has acted.
+    rounds: u64,
+    firings: u64,
+    is_armed: bool,
+    steps_seen: u64,
+    messages_seen: u64,
+}
+
+impl Progress {
+    const NONE: Progress = Progress {
+        style: Style::AS_WRITTEN,
+        due: None,
+        following: None,
+        rounds: 0,
+        firings: 0,
+        is_armed: false,
+        steps_seen: 0,
+        messages_seen: 0,
+    };
+}
+
+pub(crate) struct Director {
+    plan: Arc<Plan>,
+    choices: Choices,
+    variation: Variation,
+    progress: Vec<Progress>,
+    /// The rules that wait for a step.
+    armed: Vec<usize>,
+    spent: Vec<u64>,
+    openings: Vec<Opening>,
+    injected: usize,
+    is_healed: bool,
+    /// Kept only in a traced run.
+    schedule: Option<Schedule>,
+    points_seen: FxHashMap<(NodeId, Step, Key), u64>,
+    pub timing: Timing,
+    pub standings: Vec<Standing>,
+    /// By rule.
+    pub effects: Vec<Effects>,
+    /// The end of the window, or of the last stated duration.
+    pub heal_at: Time,
+}
+
+impl Director {
+    pub fn new(
+        plan: Arc<Plan>,
+        choices: Choices,
+        variation: Variation,
+        is_traced: bool,
+    ) -> Director {
+        Director {
+            timing: if variation.mode == Mode::Swarm {
+                plan.timing.varied(&choices)
+            } else {
+                plan.timing
+            },
+            choices,
+            variation,
+            armed: Vec::new(),
+            progress: vec![Progress::NONE; plan.rules.len()],
+            spent: vec![0; plan.caps.len()],
+            openings: Vec::new(),
+            injected: 0,
+            is_healed: false,
+            schedule: is_traced.then(Schedule::default),
+            points_seen: FxHashMap::default(),
+            standings: vec![Standing::default(); plan.roster.len()],
+            effects: vec![Effects::default(); plan.rules.len()],
+            heal_at: Time::from_nanos(plan.window_nanos),
+            plan,
+        }
+    }
+
+    /// Ends the message rules that are not marked `forever`, and all triggers.
+    pub fn heal(&mut self) {
+        self.is_healed = true;
+        let mut openings = std::mem::take(&mut self.openings);
+        openings.retain(|opening| self.is_forever(opening.rule));
+        self.openings = openings;
+    }
+
+    /// The fault at `place` in the schedule, which `rule` injected, has changed something.
+    pub fn took_effect(&mut self, rule: usize, place: usize) {
+        self.effects[rule].effective += 1;
+        if let Some(schedule) = &mut self.schedule {
+            schedule.effective[place] = true;
+        }
+    }
+
+    /// The faults so far, in a traced run.
+    pub fn written(&self) -> &[Fault] {
+        self.schedule.as_ref().map_or(&[], |schedule| &schedule.script.faults)
+    }
+
+    pub fn take_schedule(&mut self) -> Option<Schedule> {
+        let mut schedule = self.schedule.take()?;
+        schedule.script.name = "schedule".to_owned();
+        schedule.script.window = Some(Span::of_nanos(self.heal_at.as_nanos()));
+        schedule.script.settle = Some(Span::of_nanos(self.plan.settle_nanos));
+        schedule.script.extreme_latency = self.timing.is_extreme;
+        schedule.script.shuffle_tasks = self.timing.is_shuffled;
+        schedule.script.buggify = self.plan.buggifies;
+        schedule.script.skips.clone_from(&self.plan.skips);
+        Some(schedule)
+    }
+
+    /// Whether the node is to take an optional step that it reaches for the nth time.
+    pub fn allows(&mut self, node: NodeId, point: &'static str, nth: u64) -> bool {
+        let is_allowed = !self.plan.skipped.contains(&(node, Key::named(point), nth));
+        if let Some(schedule) = self.schedule.as_mut().filter(|_| is_allowed) {
+            schedule.optional.push(Skip {
+                node: self.plan.roster.name(node),
+                point: point.to_owned(),
+                nth: vec![nth],
+            });
+        }
+        is_allowed
+    }
+
+    fn act(&mut self, index: usize, now: Time, moment: Moment, injections: &mut Vec<Injection>) {
+        let plan = Arc::clone(&self.plan);
+        let rule = &plan.rules[index];
+        self.progress[index].firings += 1;
+        let key = rule.key.with(self.progress[index].firings);
+        let duration = match rule.fault.lasts {
+            Some(Lasts::For(span)) => {
+                Duration::Nanos(self.draw(span, key.and(FOR)) / self.progress[index].style.brevity)
+            }
+            Some(Lasts::Forever) => Duration::Forever,
+            None => Duration::UntilHealed,
+        };
+        let until =
+            if let Duration::Nanos(nanos) = duration { Some(now.plus(nanos)) } else { None };
+        let watches_target = rule
+            .watch
+            .as_ref()
+            .map_or(matches!(moment, Moment::After(..)), |watch| watch.nodes.is_none());
+        let actor = if let Moment::After(point, _) = moment { Some(point.node) } else { None };
+        let victims = rule.target.draw(
+            &self.choices,
+            key.and(TARGET),
+            &self.standings,
+            actor.filter(|_| watches_target),
+        );
+        if rule.fault.kind.acts_on_messages() {
+            let is_aimed = rule.fault.target.is_some() && !watches_target;
+            if !is_aimed || !victims.is_empty() {
+                self.open(index, key, until, if is_aimed { victims } else { Vec::new() });
+            }
+            return;
+        }
+        for effect in self.effects_of(rule, key, victims) {
+            if let Effect::Crash { node, .. } = effect {
+                let down = self.standings.iter().filter(|standing| standing.is_down).count();
+                if !self.standings[node.index()].is_down && down >= plan.caps[rule.script].down {
+                    continue;
+                }
+            }
+            if !self.spend(rule) {
+                return;
+            }
+            if let Effect::Crash { node, .. } = effect {
+                self.standings[node.index()].is_down = true;
+            }
+            self.heal_at = self.heal_at.max(until.unwrap_or(now));
+            let injection = Injection { rule: index, index: self.injected, effect, duration };
+            self.note(index, || injection.written(moment, &plan.roster));
+            injections.push(injection);
+        }
+    }
+
+    /// Lists a place for exploration, in a traced run.
+    fn offer(&mut self, site: Site, ordinal: u64) {
+        if let Some(schedule) = self.schedule.as_mut().filter(|_| !self.is_healed) {
+            let is_after_last_rule = self.effects.last().is_some_and(|last| last.injected > 0);
+            schedule.opportunities.push(Opportunity { site, ordinal, is_after_last_rule });
+        }
+    }
+
+    /// Counts a fault as injected, and gives its place in the schedule.
+    fn note(&mut self, rule: usize, written: impl FnOnce() -> Fault) -> usize {
+        self.effects[rule].injected += 1;
+        if let Some(schedule) = &mut self.schedule {
+            schedule.script.faults.push(written());
+            schedule.effective.push(false);
+        }
+        self.injected += 1;
+        self.injected - 1
+    }
+
+    fn spend(&mut self, rule: &Rule) -> bool {
+        let is_spent =
+            matches!(self.variation.mode, Mode::Sparse(faults) if self.injected as u64 >= faults);
+        let has_room = !is_spent && self.spent[rule.script] < self.plan.caps[rule.script].faults;
+        self.spent[rule.script] += u64::from(has_room);
+        has_room
+    }
+
+    fn is_forever(&self, rule: usize) -> bool {
+        self.plan.rules[rule].fault.lasts == Some(Lasts::Forever)
+    }
+
+    fn draw(&self, span: Span, key: Key) -> i64 {
+        span.draw(&self.choices, key, self.plan.window_nanos)
+    }
+
+    fn draw_rate(&self, rate: Range<Chance>, key: Key) -> i64 {
+        self.choices.between(key.and(RATE), rate.low.0, rate.high.0)
+    }
+
+    fn draw_nth(&self, nth: Range<Nth>, key: Key) -> u64 {
+        self.choices.between(key.and(NTH), nth.low.0, nth.high.0) as u64
+    }
+}

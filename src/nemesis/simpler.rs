@@ -1,0 +1,85 @@
+//! Simpler forms of a concrete schedule's parts, for shrinking to try. Each is smaller than what it
+//! came from, so that shrinking ends.
+
+use super::amount::{Amount, Lasts, Span};
+use super::fault::Fault;
+use super::script::{Script, Skip};
+
+/// Rounder or shorter amounts, the boldest first. With `can_halve` false, only rounder ones.
+fn reduced(span: Option<Span>, can_halve: bool) -> Vec<Span> {
+    let Some(Amount::Nanos(nanos)) = span.and_then(Span::fixed) else { return Vec::new() };
+    let round = |nanos: i64, digits: u32| {
+        let unit = 10_i64
+            .pow(nanos.unsigned_abs().checked_ilog10().unwrap_or(0).saturating_sub(digits - 1));
+        nanos / unit * unit
+    };
+    let shorter = [nanos / 8, nanos / 2, nanos / 4 * 3].map(|nanos| round(nanos, 1));
+    // Below a tenth of a millisecond, a shorter time is no easier to read.
+    let shorter = shorter.into_iter().filter(|nanos| can_halve && nanos.abs() >= 100_000);
+    let mut amounts: Vec<_> = shorter.chain((1..=4).map(|digits| round(nanos, digits))).collect();
+    amounts.dedup();
+    amounts.into_iter().filter(|&amount| amount != nanos).map(Span::of_nanos).collect()
+}
+
+impl Fault {
+    pub(crate) fn simpler(&self) -> Vec<Fault> {
+        let with = |change: &dyn Fn(&mut Fault)| {
+            let mut fault = self.clone();
+            change(&mut fault);
+            fault
+        };
+        let mut forms = Vec::new();
+        if self.offset.is_some() && self.drift.is_some() {
+            forms.extend([with(&|fault| fault.drift = None), with(&|fault| fault.offset = None)]);
+        }
+        let lasts = if let Some(Lasts::For(span)) = self.lasts { Some(span) } else { None };
+        forms.extend(
+            reduced(lasts, true)
+                .into_iter()
+                .map(|span| with(&|fault| fault.lasts = Some(Lasts::For(span)))),
+        );
+        forms.extend(
+            reduced(self.by, true).into_iter().map(|span| with(&|fault| fault.by = Some(span))),
+        );
+        forms.extend(
+            reduced(self.offset, true)
+                .into_iter()
+                .map(|span| with(&|fault| fault.offset = Some(span))),
+        );
+        forms.extend(
+            reduced(self.at, false).into_iter().map(|span| with(&|fault| fault.at = Some(span))),
+        );
+        forms
+    }
+}
+
+impl Script {
+    /// With an earlier end to new work, or plainer timing.
+    pub(crate) fn simpler(&self) -> Vec<Script> {
+        let plainer = [
+            self.buggify.then(|| Script { buggify: false, ..self.clone() }),
+            self.shuffle_tasks.then(|| Script { shuffle_tasks: false, ..self.clone() }),
+            self.extreme_latency.then(|| Script { extreme_latency: false, ..self.clone() }),
+        ];
+        let shorter = reduced(self.window, true)
+            .into_iter()
+            .map(|span| Script { window: Some(span), ..self.clone() });
+        plainer.into_iter().flatten().chain(shorter).collect()
+    }
+
+    /// Leaves out these steps too.
+    pub(crate) fn skipping<'a>(mut self, skips: impl IntoIterator<Item = &'a Skip>) -> Script {
+        for skip in skips {
+            match self
+                .skips
+                .iter_mut()
+                .find(|known| (&known.node, &known.point) == (&skip.node, &skip.point))
+            {
+                Some(known) => known.nth.extend(&skip.nth),
+                None => self.skips.push(skip.clone()),
+            }
+        }
+        self.skips.iter_mut().for_each(|skip| skip.nth.sort_unstable());
+        self
+    }
+}

@@ -1,0 +1,107 @@
+//! How a search strategy varies a plan from run to run.
+//!
+//! After Groce and others, "Swarm Testing": a run with a few kinds of fault, each at an intensity of its
+//! own, reaches states that a run with all of them at once never gets to.
+
+use serde::{Deserialize, Serialize};
+
+use super::amount::Lasts;
+use super::fault::Fault;
+use super::keyword::{Kind, Step};
+use crate::Time;
+use crate::random::{Choices, Key};
+
+/// What, beside its seed, decides the faults of a run.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Variation {
+    pub mode: Mode,
+    /// From each of these times on, the faults come from another seed. Up to the first, the run is the
+    /// same as without them, which is how a search returns to a state that it has found.
+    pub branches: Vec<(Time, u64)>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Mode {
+    #[default]
+    AsWritten,
+    Swarm,
+    /// At most this many faults, each one that the scripts allow.
+    Sparse(u64),
+}
+
+/// How latencies and the order of tasks are drawn. Every choice stays within what the workload allows.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Timing {
+    pub is_extreme: bool,
+    pub is_shuffled: bool,
+}
+
+impl Timing {
+    pub(super) fn varied(self, choices: &Choices) -> Timing {
+        Timing {
+            is_extreme: self.is_extreme || choices.below(Key::named("extreme latency"), 2) == 0,
+            is_shuffled: self.is_shuffled || choices.below(Key::named("shuffled tasks"), 2) == 0,
+        }
+    }
+}
+
+/// How one run treats one rule.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Style {
+    pub is_on: bool,
+    /// It fires this many times as often, or hits this many times as many messages.
+    pub pace: i64,
+    /// Its durations are divided by this.
+    pub brevity: i64,
+    /// It acts only on a drawn third of the names of messages, records and states.
+    pub focus: Option<Key>,
+    /// When its time comes, it waits for a step of this sort and then this many more by the same node.
+    pub aim: Option<(Step, u64)>,
+}
+
+impl Style {
+    pub const AS_WRITTEN: Style =
+        Style { is_on: true, pace: 1, brevity: 1, focus: None, aim: None };
+
+    pub fn swarm(fault: &Fault, key: Key, choices: &Choices) -> Style {
+        if !fault.is_left_to_chance() {
+            return Style::AS_WRITTEN;
+        }
+        let draw = |what: u64, bound| {
+            choices.below(key.and(const { Key::named("swarm") }).with(what), bound)
+        };
+        let eighths_on = 2 + choices.below(const { Key::named("swarm size") }, 4);
+        let pace = 1 << draw(1, 5);
+        let can_aim = matches!(fault.kind, Kind::Crash | Kind::Pause | Kind::Partition)
+            && (fault.at.is_some() || fault.every.is_some() || fault.on.is_some())
+            && fault.on.as_ref().is_none_or(|on| on.step.is_none() && on.node.is_none());
+        let step = [Step::Send, Step::Log, Step::Enter, Step::Enter][draw(2, 4) as usize];
+        let aim =
+            (can_aim && draw(3, 3) > 0).then(|| (step, [0, 0, 1, 2, 3, 6][draw(4, 6) as usize]));
+        let is_focused = (aim.is_some() || fault.kind.acts_on_messages()) && draw(5, 3) > 0;
+        Style {
+            is_on: draw(0, 8) < eighths_on,
+            pace,
+            brevity: [1, pace, pace, 8 * pace][draw(6, 4) as usize],
+            focus: is_focused.then(|| Key(draw(7, u64::MAX))),
+            aim,
+        }
+    }
+
+    pub fn is_about(&self, name: Key) -> bool {
+        self.focus.is_none_or(|focus| focus.and(name).0.is_multiple_of(3))
+    }
+}
+
+impl Fault {
+    /// A fault that says exactly when it strikes, or lasts for good, sets the scene. No strategy varies it.
+    pub(super) fn is_left_to_chance(&self) -> bool {
+        let nth = self.on.as_ref().and_then(|on| on.nth).or(self.nth);
+        let is_drawn = self.every.is_some()
+            || self.rate.is_some()
+            || self.at.is_some_and(|at| at.fixed().is_none())
+            || nth.is_some_and(|nth| nth.fixed().is_none());
+        is_drawn && self.lasts != Some(Lasts::Forever)
+    }
+}

@@ -1,0 +1,99 @@
+//! The states that a run reaches, in terms that fit any protocol, for a search to steer by.
+//!
+//! A feature is an observation together with a rough count of how often the run has made it, as in AFL.
+
+use rustc_hash::FxHashMap;
+
+use super::world::World;
+use crate::nemesis::Step;
+use crate::random::Key;
+use crate::{NodeId, Roster, Time};
+
+const RESTART: Key = Key::named("restart");
+
+#[derive(Clone, Copy)]
+struct Trail {
+    role: Key,
+    /// The state that it last entered, or its restart.
+    state: Key,
+    /// Its last receipt or entry: the likely cause of what it does next.
+    cause: Key,
+}
+
+pub(super) struct Coverage {
+    trails: Vec<Trail>,
+    counts: FxHashMap<Key, u32>,
+    pub reached: Vec<(u64, Time)>,
+}
+
+impl Coverage {
+    pub fn new(roster: &Roster) -> Coverage {
+        let trail = |node| Trail {
+            role: Key(roster.role_index(node) as u64),
+            state: Key(0),
+            cause: Key(0),
+        };
+        let counts = FxHashMap::with_capacity_and_hasher(128, Default::default());
+        Coverage {
+            trails: roster.all().iter().map(trail).collect(),
+            counts,
+            reached: Vec::with_capacity(256),
+        }
+    }
+
+    fn observe(&mut self, observation: Key, now: Time) {
+        let count = self.counts.entry(observation).or_default();
+        *count += 1;
+        if *count <= 4 || (count.is_power_of_two() && *count <= 32) {
+            self.reached.push((observation.with((*count).into()).0, now));
+        }
+    }
+
+    /// Observes how many nodes of each role are in each state, whichever they are.
+    fn enter(&mut self, node: NodeId, state: Key, now: Time) {
+        (self.trails[node.index()].state, self.trails[node.index()].cause) = (state, state);
+        let census = self
+            .trails
+            .iter()
+            .fold(0_u64, |sum, trail| sum.wrapping_add(trail.role.and(trail.state).0));
+        self.observe(Key(census), now);
+    }
+}
+
+impl World {
+    /// After healing there are no faults left to vary, so nothing is noted.
+    fn coverage(&mut self) -> Option<(&mut Coverage, Time)> {
+        Some((self.coverage.as_deref_mut().filter(|_| !self.is_healed)?, self.now))
+    }
+
+    pub(super) fn cover_step(&mut self, node: NodeId, step: Step, name: Key) {
+        let Some((coverage, now)) = self.coverage() else { return };
+        let Trail { role, state, cause } = coverage.trails[node.index()];
+        let what = name.with(step as u64);
+        match step {
+            Step::Receive => {
+                coverage.observe(role.and(state).and(what), now);
+                coverage.trails[node.index()].cause = what;
+            }
+            Step::Log => {}
+            _ => coverage.observe(role.and(state).and(cause).and(what), now),
+        }
+        if step == Step::Enter {
+            coverage.enter(node, name, now);
+        }
+    }
+
+    pub(super) fn cover_restart(&mut self, node: NodeId) {
+        if let Some((coverage, now)) = self.coverage() {
+            let Trail { role, state, cause } = coverage.trails[node.index()];
+            coverage.observe(role.and(state).and(cause).and(RESTART), now);
+            coverage.enter(node, RESTART, now);
+        }
+    }
+
+    pub(super) fn cover_assertion(&mut self, index: usize) {
+        if let Some((coverage, now)) = self.coverage() {
+            coverage.observe(const { Key::named("sometimes") }.with(index as u64), now);
+        }
+    }
+}
