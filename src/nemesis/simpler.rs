@@ -54,17 +54,22 @@ impl Fault {
 }
 
 impl Script {
-    /// With an earlier end to new work, or plainer timing.
-    pub(crate) fn simpler(&self) -> Vec<Script> {
+    /// With plainer timing.
+    pub(crate) fn plainer(&self) -> Vec<Script> {
         let plainer = [
             self.buggify.then(|| Script { buggify: false, ..self.clone() }),
             self.shuffle_tasks.then(|| Script { shuffle_tasks: false, ..self.clone() }),
             self.extreme_latency.then(|| Script { extreme_latency: false, ..self.clone() }),
         ];
+        plainer.into_iter().flatten().collect()
+    }
+
+    /// With an earlier end to new work.
+    pub(crate) fn shorter(&self) -> Vec<Script> {
         let shorter = reduced(self.window, true)
             .into_iter()
             .map(|span| Script { window: Some(span), ..self.clone() });
-        plainer.into_iter().flatten().chain(shorter).collect()
+        shorter.collect()
     }
 
     /// Leaves out these steps too.

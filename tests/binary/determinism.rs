@@ -7,7 +7,7 @@ use crate::sandbox::Sandbox;
 const STORED: &[(&str, &str)] = &[
     ("ping", "f1588808ee1b4401"),
     ("2pc --nemesis chaos", "3ecc6c64461a164a"),
-    ("paxos-kv --nemesis chaos", "ec46c91f5386f430"),
+    ("paxos-kv --nemesis chaos", "47afb96c19f658c6"),
     ("lease-lock --nemesis clock-skew --engine turmoil", "6a2c67851218913e"),
 ];
 

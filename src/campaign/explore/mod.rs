@@ -21,7 +21,7 @@ use super::search::Strategy;
 use super::summary::{Counts, Rule};
 use super::sweep::Swept;
 use super::tally::{Finding, Identity, Tally};
-use super::trial::Attempt;
+use super::trial::{Attempt, Keep};
 use super::{Results, Scope, Summary, SweepOptions, Trial};
 use crate::history::counted;
 use crate::nemesis::{Bound, Repertoire};
@@ -215,7 +215,12 @@ impl Search<'_> {
             stories.extend(case.story.map(|story| Story { failure, ..story }));
         }
         if let Some(sample) = self.sample.filter(|_| stories.is_empty()) {
-            stories.push(Story::of_seed(&sample.trial(&plan.trial)?, sample.seed)?);
+            stories.push(Story::of_attempt(
+                &sample.trial(&plan.trial)?,
+                sample.seed,
+                &Attempt::of(sample.seed),
+                Keep::Glimpse,
+            )?);
         }
         summary.nemeses.push(SCRIPT.to_owned());
         summary.rules.extend(repertoire.kinds.iter().map(|kind| Rule {

@@ -6,6 +6,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 
 use crate::campaign::tally::{Finding, Identity};
+use crate::campaign::trial::Attempt;
 use crate::campaign::trial::Outcome;
 use crate::campaign::watchdog::{INTERVAL, Watchdog};
 use crate::campaign::{SweepOptions, Trial};
@@ -81,8 +82,11 @@ pub(super) fn run(
         for (pulse, current, watchdog) in &mut workers {
             let (spinner, index) = (watchdog.look(pulse), current.load(Relaxed));
             if let Some(node) = spinner.filter(|_| index < runs.len()) {
-                let (identity, finding) =
-                    watchdog.finding(&base.roster.name(node), batch[index].seed);
+                let (identity, finding) = watchdog.finding(
+                    &base.roster.name(node),
+                    batch[index].seed,
+                    Attempt::of(batch[index].seed),
+                );
                 runs.truncate(index);
                 runs.push(Some(Ran::Spun(identity, finding)));
             }

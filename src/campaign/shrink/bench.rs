@@ -21,6 +21,7 @@ pub(super) struct Bench {
     pub improvements: u64,
     pub spent: u64,
     pub budget: u64,
+    events_of_best: usize,
     identity: Identity,
     pulse: Arc<Pulse>,
     news: Sender<News>,
@@ -35,7 +36,17 @@ impl Bench {
         pulse: Arc<Pulse>,
         news: Sender<News>,
     ) -> Bench {
-        Bench { original, best, improvements: 0, spent: 0, budget, identity, pulse, news }
+        Bench {
+            original,
+            best,
+            improvements: 0,
+            spent: 0,
+            events_of_best: 0,
+            budget,
+            identity,
+            pulse,
+            news,
+        }
     }
 
     pub fn is_spent(&self) -> bool {
@@ -71,7 +82,21 @@ impl Bench {
     }
 
     /// Keeps `candidate` if it still fails: with its own timing or, failing that, with one of `retries` others.
-    pub fn adopt(&mut self, mut candidate: Specimen, retries: u64) -> bool {
+    pub fn adopt(&mut self, candidate: Specimen, retries: u64) -> bool {
+        self.adopt_within(candidate, retries, usize::MAX)
+    }
+
+    /// Also demands a history a tenth shorter. An earlier healing that saves nothing would only make the
+    /// faults miss once the code has changed.
+    pub fn adopt_if_shorter(&mut self, script: Script, retries: u64) -> bool {
+        self.adopt_within(
+            Specimen { script, ..self.best.clone() },
+            retries,
+            self.events_of_best - self.events_of_best.div_ceil(10),
+        )
+    }
+
+    fn adopt_within(&mut self, mut candidate: Specimen, retries: u64, events_max: usize) -> bool {
         let trial = self.trial(&candidate, vec![candidate.script.clone()]);
         let Some(trial) = trial else { return false };
         // Other timings are a gamble, so they leave half the budget for the sure work.
@@ -83,7 +108,12 @@ impl Bench {
             if retry > 0 {
                 candidate.seed = self.another_seed();
             }
-            if self.failing(&trial, &Attempt::of(candidate.seed), Keep::Facts).is_some() {
+            let outcome = self.failing(&trial, &Attempt::of(candidate.seed), Keep::Facts);
+            if let Some(events) = outcome
+                .map(|it| it.record.history.events.len())
+                .filter(|events| *events <= events_max)
+            {
+                self.events_of_best = events;
                 self.improvements += 1;
                 if self.news.send(News::Smaller(Box::new(candidate.clone()))).is_err() {
                     self.budget = 0;

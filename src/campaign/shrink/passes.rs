@@ -11,6 +11,8 @@ impl Bench {
         // A part of the budget is held back, to end with the check that every fault is needed.
         let reserve = self.budget / 4;
         self.budget -= reserve;
+        // This measures the specimen, for the passes to compare with.
+        self.adopt(self.best.clone(), 0);
         self.drop_idle_faults();
         self.drop_faults(0);
         self.simplify_workload(4);
@@ -113,9 +115,16 @@ impl Bench {
         while self
             .best
             .script
-            .simpler()
+            .plainer()
             .into_iter()
             .any(|script| self.adopt_script(script, retries / 4))
+        {}
+        while self
+            .best
+            .script
+            .shorter()
+            .into_iter()
+            .any(|script| self.adopt_if_shorter(script, retries / 4))
         {}
     }
 
