@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 use super::parameters;
 use crate::error::{serde_choices, unknown};
 use crate::sim::{Setup, catch_panic};
-use crate::{Error, Workload};
+use crate::{Engine, Error, Workload};
 
 /// A workload, whatever its type.
 pub(super) trait AnyWorkload: Send + Sync {
@@ -125,6 +125,11 @@ impl Configured {
                 Err(self.mistake(&format!("{nodes} nodes are more than the limit of {NODES_MAX}")))
             }
         }
+    }
+
+    /// The engine that was chosen, or else the first that has what the workload needs.
+    pub fn engine_or_default(&self, chosen: Option<Engine>) -> Result<Engine, Error> {
+        chosen.map_or_else(|| Ok(Engine::offering(&self.outline()?.needs).unwrap_or_default()), Ok)
     }
 
     /// The names by which scripts can match messages; empty if they are not known.

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::determinism;
 use super::failure::FailureFile;
 use super::shrink::{Shrunk, Specimen, shrink};
 use super::summary::hex;
@@ -12,8 +13,6 @@ use crate::Error;
 use crate::check::{Evidence, Verdict, Violation};
 use crate::history::History;
 use crate::nemesis::Schedule;
-
-pub(super) const DETERMINISM: &str = "determinism";
 
 /// One traced run, for people to read.
 pub(crate) struct Story {
@@ -63,20 +62,15 @@ pub(super) fn investigate(
     let Finding { seed, ref explanation, digest, .. } = *finding;
     let mut file = FailureFile::new(trial, seed, &identity.property, &identity.kind, explanation);
     let Some(digest) = digest else { return Ok(Case { file, story: None }) };
+    if !trial.engine.is_repeatable() {
+        return determinism::retry(trial, identity, file);
+    }
 
     let mut outcome = trial.run_traced(seed)?;
     let evidence = outcome.violation(trial, identity).and_then(|it| it.evidence.clone());
     let witness = outcome.violation(trial, identity).map(|violation| violation.witness.clone());
     let Some(witness) = witness.filter(|_| outcome.record.digest == digest) else {
-        let explanation = format!(
-            "seed {seed} gave a different run the second time, so node code depends on something outside the \
-             simulator; the first run broke {}: {explanation}",
-            identity.property
-        );
-        return Ok(Case {
-            file: FailureFile::new(trial, seed, DETERMINISM, DETERMINISM, &explanation),
-            story: None,
-        });
+        return determinism::explain(trial, identity, finding);
     };
     file.digest = Some(hex(digest));
 

@@ -1,6 +1,7 @@
 //! Many runs: sweeps over seeds, their summary, and failure files.
 
 mod catalogue;
+mod determinism;
 mod explore;
 mod failure;
 mod investigate;
@@ -21,6 +22,7 @@ use std::sync::Arc;
 
 pub use catalogue::Catalogue;
 pub(crate) use catalogue::Configured;
+pub(crate) use determinism::Reruns;
 pub(crate) use explore::Exploration;
 pub(crate) use failure::FailureFile;
 pub(crate) use investigate::Story;
@@ -67,9 +69,13 @@ impl Campaign {
     pub fn run(&self, out: &Path, progress: &mut dyn FnMut(u64)) -> Result<Results, Error> {
         let swept = sweep::sweep(&self.trial, self.seeds.clone(), &self.sweep, progress)?;
         let mut summary = Summary::new(&self.trial, self.seeds.clone(), &swept);
+        self.sweep.reruns.account(&self.trial, &mut summary);
         let mut stories = Vec::new();
         for (identity, finding) in swept.tally.findings_by_seed() {
             let case = investigate::investigate(&self.trial, identity, finding, &self.sweep)?;
+            if summary.has_failure(&case.file) {
+                continue;
+            }
             summary.add_failure(&case.file, finding.runs, &case.file.save(&out.join("failures"))?);
             stories.extend(
                 case.story

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::Results;
 use super::catalogue::Configured;
+use super::determinism::{self, DETERMINISM};
 use super::failure::FailureFile;
-use super::investigate::{DETERMINISM, Story};
+use super::investigate::Story;
 use super::summary::{Scope, Summary, hex};
 use super::sweep::{SweepOptions, sweep};
 use super::trial::{Attempt, Trial};
@@ -32,7 +33,8 @@ pub(crate) fn replay(
     let mut summary = Summary::new(&trial, seeds, &swept);
     let place = path.display();
 
-    let findings = swept.tally.findings_by_seed();
+    let mut findings = swept.tally.findings_by_seed();
+    let has_leaked = findings.extract_if(.., |(it, _)| it.property == DETERMINISM).count() > 0;
     for (identity, finding) in &findings {
         let found = FailureFile::new(
             &trial,
@@ -47,13 +49,12 @@ pub(crate) fn replay(
     if swept.tally.runs == 1 && findings.iter().all(|(_, finding)| finding.digest.is_some()) {
         let outcome = trial.run_traced(file.seed)?;
         let digest = outcome.record.digest;
-        if trial.run_traced(file.seed)?.record.digest != digest {
-            let explanation = format!("seed {} gives a different run each time", file.seed);
-            summary.add_failure(
-                &FailureFile::new(&trial, file.seed, DETERMINISM, DETERMINISM, &explanation),
-                1,
-                path,
-            );
+        if !trial.engine.is_repeatable() {
+            summary
+                .doubts
+                .push(format!("{place}: one more live run cannot show that a failure is gone"));
+        } else if let Some(leak) = determinism::recheck(&trial, file, digest, has_leaked)? {
+            summary.add_failure(&leak, 1, path);
         } else if file.digest.as_ref().is_some_and(|recorded| *recorded != hex(digest)) {
             summary.notes.push(format!(
                 "{place}: the trace differs from the recorded one, so the code or its settings have changed"

@@ -183,9 +183,13 @@ impl Summary {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             command: String::new(),
             doubts: swept.is_interrupted.then(interrupted).into_iter().collect(),
-            notes: Vec::new(),
+            notes: trial.engine.caveat().into_iter().collect(),
             exploration: None,
         }
+    }
+
+    pub(super) fn has_failure(&self, file: &FailureFile) -> bool {
+        self.failures.iter().any(|it| it.property == file.property && it.kind == file.kind)
     }
 
     pub(super) fn add_failure(&mut self, file: &FailureFile, runs: u64, path: &Path) {

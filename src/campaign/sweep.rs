@@ -12,6 +12,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::search::{Searcher, Strategy};
+use super::determinism::Reruns;
 use super::tally::Tally;
 use super::trial::{Attempt, Keep, Trial};
 use super::watchdog::{INTERVAL, Watchdog};
@@ -31,6 +32,7 @@ pub(crate) struct SweepOptions {
     /// How many steps may go into shrinking each distinct failure. Zero turns it off.
     pub shrink_budget: u64,
     pub fail_fast: bool,
+    pub reruns: Reruns,
     pub time_budget: Option<Duration>,
     /// How long node code may run, in real time, without awaiting.
     pub watchdog: Duration,
@@ -44,6 +46,7 @@ impl Default for SweepOptions {
             strategy: Strategy::default(),
             shrink_budget: 20_000_000,
             fail_fast: false,
+            reruns: Reruns::default(),
             time_budget: None,
             watchdog: Duration::from_secs(10),
             interrupt: Arc::default(),
@@ -71,6 +74,7 @@ struct Work {
     seeds: Range<u64>,
     strategy: Strategy,
     fail_fast: bool,
+    reruns: Reruns,
     next_block: AtomicU64,
     /// Blocks from this one on are not wanted.
     end_block: AtomicU64,
@@ -130,9 +134,11 @@ impl Worker {
             if seed < work.seeds.start {
                 continue;
             }
+            let leak = work.reruns.verify(&work.trial, seed, &attempt, &outcome, &self.pulse)?;
             let mut block = self.block();
             let Some(Block { tally, .. }) = &mut *block else { return Ok(true) };
             tally.add(&work.trial, seed, &attempt, outcome);
+            leak.into_iter().for_each(|(identity, finding)| tally.find(identity, finding));
             // If the first few runs all flood, the rest would only take long to say the same.
             let is_hopeless = index == 0 && tally.runs == 4 && tally.runs_over_limit == 4;
             if is_hopeless || (work.fail_fast && !tally.findings.is_empty()) {
@@ -147,7 +153,7 @@ impl Worker {
         let node = watchdog.look(&self.pulse)?;
         let mut block = self.block().take()?;
         let (seed, attempt) = block.running.take()?;
-        let (identity, finding) = watchdog.finding(&work.trial.roster.name(node), seed, attempt);
+        let (identity, finding) = watchdog.finding(&Pulse::name(node, &work.trial.roster), seed, attempt);
         block.tally.find(identity, finding);
         block.tally.runs += 1;
         work.end_block.fetch_min(block.index, Relaxed);
@@ -190,11 +196,13 @@ pub(super) fn sweep(
     options: &SweepOptions,
     progress: &mut dyn FnMut(u64),
 ) -> Result<Swept, Error> {
+    options.reruns.admit(trial)?;
     let (trial, fail_fast) = (Arc::clone(trial), options.fail_fast);
     let work = Arc::new(Work {
         trial,
         seeds,
         strategy: options.strategy,
+        reruns: options.reruns,
         fail_fast,
         next_block: 0.into(),
         end_block: 0.into(),

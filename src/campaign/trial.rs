@@ -88,8 +88,9 @@ impl Trial {
         let mut properties = outline.properties();
         let is_named =
             |check: &String, property: &String| Key::named(check) == Key::named(property);
+        let mut declared = checks.iter().filter(|check| *check != super::determinism::DETERMINISM);
         if let Some(check) =
-            checks.iter().find(|check| !properties.iter().any(|known| is_named(check, known)))
+            declared.find(|check| !properties.iter().any(|known| is_named(check, known)))
         {
             return Err(Error::Input(format!(
                 "{}: {}",
@@ -162,7 +163,8 @@ impl Trial {
             is_covered: keep == Keep::Coverage,
             pulse: Arc::clone(pulse),
         };
-        catch_panic(|| self.run_and_judge(seed, keep, options)).unwrap_or_else(|panic| {
+        let run = || Ok(catch_panic(|| self.run_and_judge(seed, keep, options)));
+ self.engine.host(seed, run)?.unwrap_or_else(|panic| {
             Err(Error::Internal(format!(
                 "seed {seed} panicked outside any task, at {}: {}",
                 panic.place, panic.message

@@ -9,7 +9,7 @@ use clap::Args;
 use serde_json::Value;
 
 use super::console;
-use crate::campaign::{Configured, Results, SweepOptions, Trial};
+use crate::campaign::{Configured, Reruns, Results, SweepOptions, Trial};
 use crate::files::{ensure_writable, slug};
 use crate::time::parse_duration;
 use crate::{Engine, Error, Script, Strategy, report};
@@ -26,7 +26,7 @@ pub(super) struct TrialOptions {
     /// Check only this property, beside no-panic; repeat it for several [default: all]
     #[arg(long = "check", value_name = "PROPERTY", value_delimiter = ',')]
     pub checks: Vec<String>,
-    /// What runs the nodes' tasks [default: native]
+    /// What runs the nodes' tasks [default: native, or the first that has what the workload needs]
     #[arg(long, ignore_case = true)]
     pub engine: Option<Engine>,
 }
@@ -38,13 +38,9 @@ impl TrialOptions {
 
     pub fn trial(&self, workload: &Configured) -> Result<Arc<Trial>, Error> {
         let scripts = self.nemesis.iter().map(Script::load).collect::<Result<_, _>>()?;
-        Trial::new(
-            self.configure(workload)?,
-            scripts,
-            &self.checks,
-            self.engine.unwrap_or_default(),
-        )
-        .map(Arc::new)
+        let workload = self.configure(workload)?;
+        let engine = workload.engine_or_default(self.engine)?;
+        Trial::new(workload, scripts, &self.checks, engine).map(Arc::new)
     }
 }
 
@@ -66,6 +62,9 @@ pub(super) struct EffortOptions {
     /// Stop at the first failing seed
     #[arg(long)]
     fail_fast: bool,
+    /// Run every seed twice and compare the runs, instead of one seed in forty
+    #[arg(long)]
+    verify_determinism: bool,
     /// Start no new run after this much real time, such as 10m
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     time_budget: Option<Duration>,
@@ -81,6 +80,7 @@ impl EffortOptions {
             strategy: self.strategy,
             shrink_budget: if self.no_shrink { 0 } else { self.shrink_budget },
             fail_fast: self.fail_fast,
+            reruns: if self.verify_determinism { Reruns::All } else { Reruns::Sample },
             time_budget: self.time_budget,
             watchdog: self.watchdog,
             interrupt: console::interrupt(),

@@ -3,6 +3,7 @@
 use clap::ValueEnum;
 
 use super::Engine;
+use crate::history::{EventKind, History, Stop};
 use crate::nemesis::Kind;
 use crate::{Error, Need, Script};
 
@@ -11,9 +12,11 @@ impl Need {
     fn engines(self) -> &'static [Engine] {
         match self {
             Need::SubMillisecond => &[Engine::Native],
-            Need::SimulatedTime => &[Engine::Native, Engine::Turmoil],
-            Need::RealTime | Need::MadsimSockets => &[],
-            Need::Tokio | Need::TurmoilSockets => &[Engine::Turmoil],
+            Need::SimulatedTime => &[Engine::Native, Engine::Turmoil, Engine::Madsim],
+            Need::RealTime => &[Engine::Live],
+            Need::Tokio => &[Engine::Turmoil, Engine::Live],
+            Need::TurmoilSockets => &[Engine::Turmoil],
+            Need::MadsimSockets => &[Engine::Madsim],
         }
     }
 
@@ -63,15 +66,66 @@ impl Engine {
                 "{workload} needs {need}, which the {self} engine lacks; {advice}"
             )));
         }
+        if self == Engine::Madsim && !cfg!(madsim) {
+            return Err(madsim_is_missing());
+        }
         for script in scripts {
             for (index, fault) in script.faults.iter().enumerate() {
                 if let Some(need) = needs.iter().find(|need| need.escapes(fault.kind)) {
                     let cause = self.out_of_reach(&format!("`{}`", fault.kind.name()), *need);
                     return Err(script.mistake(Some(index), "kind", cause));
                 }
+                // madsim has one latency for all links. A stored delay has the same node at both ends.
+                let is_stored =
+                    fault.from.is_some() && fault.from == fault.to && fault.nth.is_some();
+                let is_aimed = [&fault.from, &fault.to, &fault.target, &fault.message]
+                    .iter()
+                    .any(|it| it.is_some());
+                if needs.contains(&Need::MadsimSockets)
+                    && fault.kind == Kind::Delay
+                    && is_aimed
+                    && !is_stored
+                {
+                    let cause =
+                        self.out_of_reach("a `delay` of some links only", Need::MadsimSockets);
+                    return Err(script.mistake(Some(index), "kind", cause));
+                }
             }
         }
         Ok(())
+    }
+
+    /// Code that calls another engine's runtime panics, which says nothing about its protocol.
+    pub(super) fn refuse_foreign_call(self, history: &History) -> Result<(), Error> {
+        if history.stop != Stop::Panic {
+            return Ok(());
+        }
+        let panic =
+            history.events.iter().enumerate().find_map(|(index, event)| match &event.kind {
+                EventKind::Panic { place, message } => Some((index, place, message)),
+                _ => None,
+            });
+        let Some((event, place, message)) = panic else { return Ok(()) };
+        let need = if message.contains("context of a Madsim") {
+            Need::MadsimSockets
+        } else if message.contains("context of a Tokio")
+            || message.starts_with("`spawn_local` called from outside")
+        {
+            Need::Tokio
+        } else if message.starts_with("cannot access a scoped thread local") {
+            Need::TurmoilSockets
+        } else {
+            return Ok(());
+        };
+        if need.engines().contains(&self) {
+            return Ok(());
+        }
+        let (who, able) = (history.who(event), need.engines()[0]);
+        Err(Error::Input(format!(
+            "{who} uses {} at {place}, which the {self} engine lacks; use `--engine {able}`, or \
+             declare `cluster.needs(Need::{need:?})`",
+            need.wording()
+        )))
     }
 
     fn out_of_reach(self, fault: &str, need: Need) -> String {
@@ -82,4 +136,12 @@ impl Engine {
             need.wording()
         )
     }
+}
+
+pub(super) fn madsim_is_missing() -> Error {
+    Error::Input(
+        "this build has no madsim engine; build with RUSTFLAGS=\"--cfg madsim\", or in misrule's \
+         checkout run `cargo madsim -- ARGUMENTS` with RUSTFLAGS unset"
+            .to_owned(),
+    )
 }

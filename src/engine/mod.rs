@@ -1,15 +1,24 @@
 //! Engines: running tasks and moving time. Faults and histories are the simulator's, and the same on all.
 
 mod abilities;
+mod live;
+#[cfg(madsim)]
+mod madsim;
 mod native;
+mod pacer;
+mod router;
 mod turmoil;
 
 use std::fmt;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
-use crate::sim::{Record, RunOptions, Setup};
+use crate::sim::{Record, RunOptions, Setup, capture_logs};
+
+/// Neither madsim nor tokio has a shorter timer, and with one turmoil's clocks drift apart.
+const TICK: Duration = Duration::from_millis(1);
 
 /// What runs the nodes' tasks. A seed repeats only on the engine that it came from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -21,14 +30,53 @@ pub enum Engine {
     Native,
     /// A paused tokio runtime for each node, in ticks of 1 ms.
     Turmoil,
+    /// madsim's scheduler, in ticks of 1 ms. It needs a build with `--cfg madsim`.
+    Madsim,
+    /// Real tokio, loopback sockets and files, in real time. Its runs cannot be replayed.
+    Live,
 }
 
 impl Engine {
+    /// Whether a seed gives the same run every time.
+    pub(crate) fn is_repeatable(self) -> bool {
+        self != Engine::Live
+    }
+
+    /// What every result from this engine must say.
+    pub(crate) fn caveat(self) -> Option<String> {
+        (!self.is_repeatable()).then(|| {
+            format!("runs on the {self} engine cannot be replayed; `replay` only tries the same seed again")
+        })
+    }
+
+    /// Gives `work`, which builds a cluster and [runs](Engine::run) it, the thread that it needs.
+    #[cfg_attr(not(madsim), expect(unused_variables))]
+    pub(crate) fn host<T: Send>(
+        self,
+        seed: u64,
+        work: impl FnOnce() -> Result<T, Error> + Send,
+    ) -> Result<T, Error> {
+        #[cfg(madsim)]
+        if self == Engine::Madsim {
+            return madsim::on_fresh_thread(seed, work);
+        }
+        work()
+    }
+
     pub(crate) fn run(self, setup: Setup, options: RunOptions) -> Result<Record, Error> {
-        match self {
+        let is_traced = options.is_traced;
+        let run = || match self {
             Engine::Native => Ok(native::run(setup, options)),
             Engine::Turmoil => turmoil::run(setup, options),
-        }
+            #[cfg(madsim)]
+            Engine::Madsim => madsim::run(setup, options),
+            #[cfg(not(madsim))]
+            Engine::Madsim => Err(abilities::madsim_is_missing()),
+            Engine::Live => live::run(setup, options),
+        };
+        let record = if is_traced { capture_logs(run) } else { run() }?;
+        self.refuse_foreign_call(&record.history)?;
+        Ok(record)
     }
 }
 

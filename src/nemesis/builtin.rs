@@ -19,6 +19,7 @@ const SCRIPTS: &[(&str, &str)] = scripts![
     "pause",
     "disk",
     "chaos",
+    "socket-chaos",
 ];
 
 impl Script {

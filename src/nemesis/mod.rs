@@ -18,7 +18,7 @@ mod simpler;
 mod swarm;
 mod wording;
 
-pub(crate) use director::{Director, Point, Sending};
+pub(crate) use director::{Director, Fate, Point, Sending};
 pub(crate) use fault::Fault;
 pub(crate) use keyword::{DiskMode, Kind, Step, Unsynced};
 pub(crate) use placement::{Bound, Repertoire, one_or_more};

@@ -63,6 +63,7 @@ pub(crate) fn results_text(summary: &Summary, program: &str) -> String {
             replay_command(program, &failure.file),
         );
     }
+    summary.engine.caveat().iter().for_each(|caveat| _ = writeln!(text, "\nNote: {caveat}."));
     let _ = write!(text, "\nVerdict: {} (digest {})\n", summary.verdict, summary.digest);
     summary.reasons.iter().for_each(|reason| _ = writeln!(text, "  {}", printable(reason)));
     text

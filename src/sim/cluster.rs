@@ -107,6 +107,7 @@ pub(crate) struct Setup {
     /// Set if the workload names its own messages.
     pub message_names: Option<&'static [&'static str]>,
     pub needs: Vec<Need>,
+    pub(super) courier: super::hardware::Courier,
     pub(super) seed: u64,
     pub(super) namer: Option<Namer>,
     /// By role.
@@ -134,6 +135,7 @@ impl Setup {
             checkers: Vec::new(),
             message_names: None,
             needs: Vec::new(),
+            courier: super::Hardware::carry::<W::Message>,
             seed,
             namer: None,
             programs: Vec::new(),

@@ -74,6 +74,7 @@ impl World {
         let word = Word::of(&record);
         self.digest(self.nodes[node.index()].key.0 ^ fingerprint(&record));
         self.trace(Some(node), || EventKind::Write(preview(&record)));
+        self.on_hardware(|hardware| hardware.append(node, &record));
         self.nodes[node.index()].disk.records.push((word, Box::new(record)));
         self.reach(node, Step::Write, word);
         Ok(())
@@ -113,6 +114,7 @@ impl World {
         }
         state.disk.synced = records;
         wake_all(&mut state.disk.waiters);
+        self.on_hardware(|hardware| hardware.sync(node));
         self.trace(Some(node), || EventKind::Sync(records - first));
         for record in first..records {
             if self.nodes[node.index()].incarnation == incarnation {
@@ -145,7 +147,10 @@ impl World {
                 continue;
             };
             match damaged.iter().find(|(_, damaged)| *damaged == record) {
-                None => found.push(Ok(value.clone())),
+                None => {
+                    let value = value.clone();
+                    found.push(Ok(self.on_hardware(|it| it.read(node, record)).unwrap_or(value)));
+                }
                 Some(&(place, _)) => {
                     self.mark_effective(place);
                     found.push(Err(DiskError::Corrupt { record }));
@@ -174,6 +179,8 @@ impl World {
         disk.records.truncate(disk.synced);
         (disk.busy_until, disk.syncs_awaited) = (Time::ZERO, 0);
         disk.waiters.clear();
+        let records = disk.synced;
+        self.on_hardware(|hardware| hardware.truncate(node, records));
         (unsynced - kept) as usize
     }
 }

@@ -83,7 +83,7 @@ struct Connection {
 pub(super) struct Network {
     /// Messages between different nodes.
     pub sent: u64,
-    next_id: u64,
+    pub next_id: u64,
     /// Whether the engine runs tasks after every event, and so can make a second call.
     pub can_call_again: bool,
     second_call: Option<NodeId>,
@@ -208,7 +208,7 @@ impl World {
         self.agenda.push(arrival, Action::Deliver(parcel));
     }
 
-    pub(super) fn deliver(&mut self, parcel: Box<Parcel>) {
+    pub(super) fn deliver(&mut self, mut parcel: Box<Parcel>) {
         let Header { from, to, epoch, .. } = parcel.header;
         if epoch.is_some_and(|epoch| epoch != self.network.connection(from, to).epoch) {
             self.lose(parcel.header, Loss::Reset);
@@ -217,6 +217,7 @@ impl World {
         } else if self.is_cut(from, to) {
             self.lose(parcel.header, Loss::Cut);
         } else if !self.network.can_call_again {
+            self.on_hardware(|hardware| hardware.deliver(&mut parcel));
             self.nodes[to.index()].mail.put(Item::Message(parcel));
         } else if self.nodes[to.index()].mail.offer(parcel) {
             self.network.second_call = Some(to);
@@ -262,7 +263,7 @@ impl World {
 
     /// Whether traffic cannot pass. Each partition in its way has then taken effect.
     #[inline]
-    fn is_cut(&mut self, from: NodeId, to: NodeId) -> bool {
+    pub(super) fn is_cut(&mut self, from: NodeId, to: NodeId) -> bool {
         let mut is_cut = false;
         for position in 0..self.network.cuts.len() {
             let place = self.network.cuts[position];

@@ -1,6 +1,7 @@
 //! The seam between the world and an engine.
 
 use std::cell::RefCell;
+use std::panic::{self, AssertUnwindSafe};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -12,7 +13,7 @@ use super::world::{Order, World};
 use crate::history::{History, Stop};
 use crate::nemesis::{Effects, Plan, Schedule, Variation};
 use crate::random::Choices;
-use crate::{NodeId, Roster, Time};
+use crate::{Error, NodeId, Roster, Time};
 
 pub(crate) struct RunOptions {
     pub plan: Arc<Plan>,
@@ -50,7 +51,7 @@ pub(super) struct Shared {
 /// One run. An engine polls its tasks, carries out its [`Order`]s, and moves its time.
 #[derive(Clone)]
 pub(crate) struct Simulation {
-    shared: Rc<Shared>,
+    pub(super) shared: Rc<Shared>,
     seed: u64,
 }
 
@@ -58,11 +59,14 @@ impl Simulation {
     /// `spawn` hands the engine a task that node code has started.
     pub fn new(setup: Setup, options: RunOptions, spawn: fn(Task)) -> Simulation {
         let Setup { roster, settings, namer, programs, seed, .. } = setup;
-        let world = RefCell::new(World::new(&roster, settings, seed, &options));
-        Simulation {
-            shared: Rc::new(Shared { world, roster, namer, pulse: options.pulse, spawn, programs }),
-            seed,
+        let world =
+            RefCell::new(World::new(&roster, settings, seed, &options));
+        let shared =
+            Rc::new(Shared { world, roster, namer, pulse: options.pulse, spawn, programs });
+        if options.is_traced {
+            super::logs::collect_for(&shared);
         }
+        Simulation { shared, seed }
     }
 
     pub fn seed(&self) -> u64 {
@@ -99,6 +103,29 @@ impl Simulation {
         if world.stop.is_some() { None } else { world.orders.pop_front() }
     }
 
+    /// When the world next has something to do.
+    pub fn next_due(&self) -> Time {
+        self.shared.world.borrow().agenda.next_time()
+    }
+
+    /// How many steps node code has taken, unless the run is over.
+    pub fn steps(&self) -> Option<u64> {
+        let world = self.shared.world.borrow();
+        world.stop.is_none().then_some(world.steps)
+    }
+
+    /// Runs the loop of an engine on which node code can start tasks behind the simulator's back. A
+    /// panic that unwinds out of the engine fails the run, and the watchdog sees a task that spins.
+    pub fn supervise(&self, work: impl FnOnce() -> Result<(), Error>) -> Result<(), Error> {
+        self.shared.pulse.watch_engine(true);
+        let outcome = panic::catch_unwind(AssertUnwindSafe(work));
+        self.shared.pulse.watch_engine(false);
+        outcome.unwrap_or_else(|payload| {
+            self.shared.world.borrow_mut().fail(None, Panic::caught(&*payload));
+            Ok(())
+        })
+    }
+
     /// For an engine that jumps from event to event. Call it when no task can run; it does the next
     /// thing, or returns `false` if the run is over.
     pub fn advance(&self) -> bool {
@@ -124,6 +151,7 @@ impl Simulation {
     /// returns `false` if the run is over.
     pub fn advance_to(&self, time: Time) -> bool {
         let mut world = self.shared.world.borrow_mut();
+        self.shared.pulse.beat();
         // A runtime swallows the panics of tasks that were spawned on it directly.
         if let Some(panic) = Panic::take() {
             world.fail(None, panic);

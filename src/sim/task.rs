@@ -9,8 +9,8 @@ use std::task::{Context, Poll};
 
 use super::node::Handle;
 use super::world::World;
-use crate::NodeId;
 use crate::history::{EventKind, Stop};
+use crate::{NodeId, Roster};
 
 /// What node code returns. Any error but a [`DiskError`](crate::DiskError) fails the run.
 pub type Result<T = (), E = Box<dyn std::error::Error>> = std::result::Result<T, E>;
@@ -36,27 +36,51 @@ impl<E: Into<Box<dyn std::error::Error>>> Exit for Result<(), E> {
 
 /// Lets another thread see that node code keeps yielding, and whose code does not.
 #[derive(Debug, Default)]
-pub(crate) struct Pulse(AtomicU64);
+pub(crate) struct Pulse {
+    /// A count of polls, and below it the index plus one of the node that is being polled.
+    state: AtomicU64,
+    /// What stands for the node between polls.
+    between: AtomicU64,
+}
 
 impl Pulse {
     const NODE_BITS: u32 = 20;
+    /// Stands for whichever node's task an engine may be running unseen.
+    const UNSEEN: u64 = (1 << Pulse::NODE_BITS) - 1;
+
+    fn set(&self, node: u64) {
+        let beats = self.state.load(Ordering::Relaxed) >> Pulse::NODE_BITS;
+        self.state.store((beats + 1) << Pulse::NODE_BITS | node, Ordering::Relaxed);
+    }
 
     fn enter(&self, node: NodeId) {
-        let beats = self.0.load(Ordering::Relaxed) >> Pulse::NODE_BITS;
-        self.0
-            .store((beats + 1) << Pulse::NODE_BITS | (node.index() as u64 + 1), Ordering::Relaxed);
+        self.set(node.index() as u64 + 1);
     }
 
-    fn leave(&self) {
-        let beats = self.0.load(Ordering::Relaxed) >> Pulse::NODE_BITS;
-        self.0.store(beats << Pulse::NODE_BITS, Ordering::Relaxed);
+    /// Shows a sign of life outside any task.
+    pub(super) fn beat(&self) {
+        self.set(self.between.load(Ordering::Relaxed));
     }
 
-    /// The number of the poll that is under way, and its node.
+    pub(super) fn watch_engine(&self, is_watched: bool) {
+        self.between.store(if is_watched { Pulse::UNSEEN } else { 0 }, Ordering::Relaxed);
+        self.beat();
+    }
+
+    /// The number of the poll that is under way, and its node, for [`Pulse::name`].
     pub fn polling(&self) -> Option<(u64, NodeId)> {
-        let state = self.0.load(Ordering::Relaxed);
-        let node = (state & ((1 << Pulse::NODE_BITS) - 1)).checked_sub(1)?;
+        let state = self.state.load(Ordering::Relaxed);
+        let node = (state & Pulse::UNSEEN).checked_sub(1)?;
         Some((state >> Pulse::NODE_BITS, NodeId::new(node as usize)))
+    }
+
+    /// The node that is being polled, if that is known.
+    pub(super) fn node(&self) -> Option<NodeId> {
+        self.polling().map(|(_, node)| node).filter(|node| node.index() as u64 + 1 != Pulse::UNSEEN)
+    }
+
+    pub fn name(node: NodeId, roster: &Roster) -> String {
+        if roster.all().contains(node) { roster.name(node) } else { "a spawned task".to_owned() }
     }
 }
 
@@ -94,9 +118,9 @@ impl Future for Task {
         }
         handle.shared.pulse.enter(handle.id);
         let outcome = panic::catch_unwind(AssertUnwindSafe(|| future.as_mut().poll(context)));
-        handle.shared.pulse.leave();
+        handle.shared.pulse.beat();
         outcome.unwrap_or_else(|payload| {
-            let panic = Panic::take().unwrap_or_else(|| Panic::from_payload(&*payload));
+            let panic = Panic::caught(&*payload);
             let mut world = handle.shared.world.borrow_mut();
             // After a crash in its middle, a handler runs on without effect and may trip over that.
             if handle.is_alive(&world) {
@@ -121,6 +145,11 @@ impl Panic {
     /// The first panic on this thread since the last call, whoever caught it.
     pub(super) fn take() -> Option<Panic> {
         CAPTURED.take()
+    }
+
+    /// The panic that has just unwound with this payload.
+    pub(super) fn caught(payload: &(dyn std::any::Any + Send)) -> Panic {
+        Panic::take().unwrap_or_else(|| Panic::from_payload(payload))
     }
 
     fn from_payload(payload: &(dyn std::any::Any + Send)) -> Panic {

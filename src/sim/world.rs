@@ -85,6 +85,8 @@ pub(super) struct World {
     /// When the last effect of a fault that has healed is over. The time to settle counts from here.
     pub quiet_from: Time,
     pub last_busy: usize,
+    /// Only on the live engine.
+    pub hardware: Option<Box<super::Hardware>>,
 }
 
 impl World {
@@ -130,6 +132,7 @@ impl World {
             awaiting_heal: Vec::new(),
             quiet_from: Time::ZERO,
             last_busy: 0,
+            hardware: None,
         }
     }
 

@@ -1,0 +1,178 @@
+//! Faults on traffic that an engine's own sockets carry. The engine asks what is to become of each packet.
+
+use rustc_hash::FxHashMap;
+
+use super::data::Word;
+use super::simulation::Simulation;
+use super::world::World;
+use crate::history::{EventKind, Loss};
+use crate::nemesis::{Fate, Sending, Step};
+use crate::random::Key;
+use crate::{NodeId, Time};
+
+/// Linux's shortest wait before it sends a lost segment again.
+const RETRANSMISSION_NANOS: i64 = 200_000_000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Transport {
+    /// A fault loses it.
+    Datagram,
+    /// A fault only holds it up.
+    Stream,
+    /// As `Stream`, and its answer must get back too.
+    Handshake,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Packet {
+    pub from: NodeId,
+    pub to: NodeId,
+    pub name: &'static str,
+    /// The digest covers no more of its contents, which may hold real time, as HTTP's `date` does.
+    pub bytes: usize,
+    pub transport: Transport,
+}
+
+/// A packet on its way.
+pub(crate) struct Transit {
+    pub packet: Packet,
+    pub due: Time,
+    pub is_lost: bool,
+    id: u64,
+}
+
+/// The world, as an engine with sockets sees it.
+pub(crate) struct Switch {
+    simulation: Simulation,
+    ordinals: FxHashMap<Key, u64>,
+}
+
+impl Switch {
+    pub fn new(simulation: &Simulation) -> Switch {
+        Switch { simulation: simulation.clone(), ordinals: FxHashMap::default() }
+    }
+
+    /// A node sent `packet` at `sent`.
+    pub fn send(&mut self, packet: Packet, sent: Time, preview: impl Fn() -> String) -> Transit {
+        let Packet { from, to, name, bytes, transport } = packet;
+        let world = &mut *self.simulation.shared.world.borrow_mut();
+        let (word, id) = (Word::new(name), world.network.next_id);
+        world.network.next_id += 1;
+        world.network.sent += 1;
+        world.trace(Some(from), || EventKind::Send { id, to, name: name.into(), body: preview() });
+        let is_cut = transport == Transport::Datagram && world.is_cut(from, to);
+        let (key, fate) = world.fate(&mut self.ordinals, (from, to), word, is_cut);
+        world.digest(key.0 ^ bytes as u64);
+        let is_dropped = fate.is_dropped && transport == Transport::Datagram;
+        let resend = if fate.is_dropped && !is_dropped { RETRANSMISSION_NANOS } else { 0 };
+        let delay = fate.delay_nanos.saturating_add(resend);
+        let (low, high) = world.settings.latency;
+        let due = sent.plus(world.choices.between(key, low, high)).plus(delay);
+        if delay > 0 && !world.is_healed {
+            world.quiet_from = world.quiet_from.max(due);
+        }
+        let mut transit = Transit { packet, due, is_lost: false, id };
+        if is_cut || is_dropped {
+            transit.lose(world, if is_cut { Loss::Cut } else { Loss::Dropped });
+        }
+        if world.nodes[from.index()].is_up {
+            world.reach(from, Step::Send, word);
+        }
+        transit
+    }
+
+    /// Whether a packet that is due reaches its host now. If not, it is lost or must wait.
+    pub fn arrives(&self, transit: &mut Transit) -> bool {
+        let Packet { from, to, name, transport, .. } = transit.packet;
+        let world = &mut *self.simulation.shared.world.borrow_mut();
+        let obstacle = if !world.nodes[to.index()].is_up {
+            Loss::Down
+        } else if world.is_cut(from, to)
+            || (transport == Transport::Handshake && world.is_cut(to, from))
+        {
+            Loss::Cut
+        } else {
+            let id = transit.id;
+            world.digest(id.rotate_right(20));
+            world.trace(Some(to), || EventKind::Receive { id, from, name: name.into() });
+            world.reach(to, Step::Receive, Word::new(name));
+            return true;
+        };
+        if transport == Transport::Datagram {
+            transit.lose(world, obstacle);
+        }
+        false
+    }
+}
+
+/// For a network that shows only how many packets it has carried.
+#[cfg(madsim)]
+impl Switch {
+    pub fn count(&self, packets: u64) {
+        let world = &mut *self.simulation.shared.world.borrow_mut();
+        world.network.sent += packets;
+        world.digest(packets);
+    }
+
+    /// The least and most latency, in nanoseconds, of the next packets on every link.
+    pub fn next_latency(&mut self) -> (i64, i64) {
+        let world = &mut *self.simulation.shared.world.borrow_mut();
+        let ends = (NodeId::new(0), NodeId::new(0));
+        let delay = world.fate(&mut self.ordinals, ends, Word::new("Burst"), false).1.delay_nanos;
+        if delay > 0 && !world.is_healed {
+            world.quiet_from = world.quiet_from.max(world.now.plus(delay));
+        }
+        let (low, high) = world.settings.latency;
+        (low.min(high).saturating_add(delay), low.max(high).saturating_add(delay))
+    }
+
+    /// The directed links that partitions sever. Blocked packets cannot be seen, so this counts as
+    /// their taking effect.
+    pub fn severed(&self) -> Vec<(NodeId, NodeId)> {
+        let world = &mut *self.simulation.shared.world.borrow_mut();
+        if world.network.cuts.is_empty() {
+            return Vec::new();
+        }
+        let all = self.simulation.roster().all();
+        let links = all.iter().flat_map(|from| all.iter().map(move |to| (from, to)));
+        links.filter(|&(from, to)| from != to && world.is_cut(from, to)).collect()
+    }
+
+    pub fn is_paused(&self, node: NodeId) -> bool {
+        let world = &mut *self.simulation.shared.world.borrow_mut();
+        world.touch_pauses(node);
+        world.nodes[node.index()].is_paused()
+    }
+}
+
+impl Transit {
+    fn lose(&mut self, world: &mut World, why: Loss) {
+        let (id, Packet { from, to, name, .. }) = (self.id, self.packet);
+        self.is_lost = true;
+        world.trace(Some(to), || EventKind::Lost { id, from, name: name.into(), why });
+    }
+}
+
+impl World {
+    /// The name of the next such packet's draws, and what the scripts do to it.
+    fn fate(
+        &mut self,
+        ordinals: &mut FxHashMap<Key, u64>,
+        (from, to): (NodeId, NodeId),
+        word: Word,
+        is_lost: bool,
+    ) -> (Key, Fate) {
+        let link_key = self.nodes[from.index()].key.and(self.nodes[to.index()].key).and(word.key);
+        let ordinal = *ordinals.entry(link_key).and_modify(|count| *count += 1).or_insert(1);
+        let key = link_key.with(ordinal);
+        if !self.director.watches_messages() {
+            return (key, Fate::default());
+        }
+        let (name, name_key, can_duplicate) = (word.text, word.key, false);
+        let sending = Sending { from, to, name, name_key, ordinal, key, is_lost, can_duplicate };
+        let first = self.director.written().len();
+        let fate = self.director.intercept(&sending, self.now);
+        self.trace_faults(Some(from), first..self.director.written().len());
+        (key, fate)
+    }
+}
