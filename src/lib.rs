@@ -80,5 +80,5 @@ pub use sim::{
     Cluster, Crashes, Data, Disk, DiskError, Exit, Incoming, Invocation, Link, Need, Node, Result,
     Workload,
 };
-pub use testing::{Outcome, Test, test};
+pub use testing::{Outcome, Test, test, test_cluster};
 pub use time::Time;

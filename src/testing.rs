@@ -6,24 +6,69 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::campaign::{Campaign, Conclusion, Configured, Scope, Summary, SweepOptions, Trial};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use crate::campaign::{
+    self, Campaign, Conclusion, Configured, FailureFile, Reruns, Results, Scope, Summary,
+    SweepOptions, Trial,
+};
+use crate::cli::parse_seeds;
 use crate::files::slug;
 use crate::history::History;
-use crate::{Engine, Error, Script, Workload, report};
+use crate::{Cluster, Data, Engine, Error, Script, Workload, report};
+
+/// How the reader of a report starts the crate's binary, if it has one.
+const PROGRAM: &str = "misrule";
+/// As much as a main thread has.
+const STACK_BYTES: usize = 8 << 20;
 
 /// Starts a test of `workload`: 1,000 seeds with no faults, and every property checked.
 pub fn test<W: Workload>(workload: W) -> Test {
     let name =
         std::any::type_name::<W>().split('<').next().and_then(|path| path.rsplit("::").next());
-    let test_name = std::thread::current().name().map(slug).unwrap_or_default();
+    // The test harness names a test's thread after it.
+    let thread = std::thread::current();
+    let test_name = thread.name().filter(|&name| name != "main").map(str::to_owned);
+    let name = name.unwrap_or("workload");
     Test {
-        workload: Configured::new(name.unwrap_or("workload"), "", workload),
+        workload: Configured::new(name, "", workload),
         scripts: Ok(Vec::new()),
         checks: Vec::new(),
         seeds: 0..1_000,
-        engine: Engine::default(),
+        engine: None,
         sweep: SweepOptions::default(),
-        out: Path::new("misrule-out").join(test_name),
+        out: Path::new("misrule-out").join(folder_name(test_name.as_deref().unwrap_or(name))),
+        test_name,
+        replays: Vec::new(),
+        settings: Map::new(),
+    }
+}
+
+/// A folder for each part of a test's path, so that long names stay apart.
+fn folder_name(test: &str) -> PathBuf {
+    test.split("::").map(slug).collect()
+}
+
+/// Like [`test()`], for a workload with no parameters: `build` is its [`Workload::build`].
+pub fn test_cluster<M: Data>(build: impl Fn(&mut Cluster<M>) + Send + Sync + 'static) -> Test {
+    test(Inline { build: Some(Box::new(build)) }).name("cluster")
+}
+
+type Build<M> = Box<dyn Fn(&mut Cluster<M>) + Send + Sync>;
+
+#[derive(Serialize, Deserialize)]
+#[serde(bound = "")]
+struct Inline<M> {
+    #[serde(skip)]
+    build: Option<Build<M>>,
+}
+
+impl<M: Data> Workload for Inline<M> {
+    type Message = M;
+
+    fn build(&self, cluster: &mut Cluster<M>) {
+        self.build.iter().for_each(|build| build(cluster));
     }
 }
 
@@ -35,9 +80,12 @@ pub struct Test {
     scripts: Result<Vec<Script>, String>,
     checks: Vec<String>,
     seeds: Range<u64>,
-    engine: Engine,
+    engine: Option<Engine>,
     sweep: SweepOptions,
     out: PathBuf,
+    test_name: Option<String>,
+    replays: Vec<PathBuf>,
+    settings: Map<String, Value>,
 }
 
 impl Test {
@@ -70,7 +118,7 @@ impl Test {
 
     /// Chooses what runs the nodes' tasks.
     pub fn engine(self, engine: Engine) -> Test {
-        Test { engine, ..self }
+        Test { engine: Some(engine), ..self }
     }
 
     /// How long a node may compute, in real time, without awaiting. The default is 10 s.
@@ -84,13 +132,42 @@ impl Test {
         Test { out: folder.into(), ..self }
     }
 
+    /// Names the workload in reports and failure files. With its name in a [`Catalogue`](crate::Catalogue),
+    /// the binary can replay the test's failures.
+    pub fn name(mut self, name: &str) -> Test {
+        name.clone_into(&mut self.workload.name);
+        self
+    }
+
+    /// How many threads to use. The default is one for each core.
+    pub fn jobs(mut self, jobs: usize) -> Test {
+        self.sweep.jobs = jobs.max(1);
+        self
+    }
+
+    /// Runs every seed twice and compares the runs, instead of one seed in forty.
+    pub fn verify_determinism(mut self) -> Test {
+        self.sweep.reruns = Reruns::All;
+        self
+    }
+
+    /// Replays a failure file, or a folder of them, instead of sweeping seeds. Each has its own faults,
+    /// property, engine and parameters; [`set`](Test::set) changes the last.
+    pub fn replay(mut self, file_or_folder: impl Into<PathBuf>) -> Test {
+        self.replays.push(file_or_folder.into());
+        self
+    }
+
+    /// Sets a parameter as `--set` does, over the workload's and a failure file's.
+    pub fn set(mut self, key: &str, value: &str) -> Test {
+        self.settings.insert(key.to_owned(), value.into());
+        self
+    }
+
     fn trial(&self) -> Result<Trial, Error> {
-        Trial::new(
-            self.workload.clone(),
-            self.scripts.clone().map_err(Error::Input)?,
-            &self.checks,
-            self.engine,
-        )
+        let workload = self.workload.with(&self.settings)?;
+        let engine = workload.engine_or_default(self.engine)?;
+        Trial::new(workload, self.scripts.clone().map_err(Error::Input)?, &self.checks, engine)
     }
 
     /// The full trace of one seed.
@@ -98,22 +175,72 @@ impl Test {
     /// # Errors
     /// If a script, property or parameter does not fit the workload.
     pub fn history(&self, seed: u64) -> Result<History, Error> {
-        Ok(self.trial()?.run_traced(seed)?.record.history)
+        apart(|| Ok(self.trial()?.run_traced(seed)?.record.history))
     }
 
     /// Runs every seed, and writes the report if a property is violated.
     ///
+    /// The variable `MISRULE_SEEDS` replaces the seeds by a count, a range such as `500..600`, or a
+    /// multiple such as `10x`. `MISRULE_SEED` runs one seed and prints its timeline.
+    ///
     /// # Errors
     /// As [`history`](Test::history), or if the files cannot be written.
     pub fn run(&self) -> Result<Outcome, Error> {
-        let (trial, seeds, sweep) =
-            (Arc::new(self.trial()?), self.seeds.clone(), self.sweep.clone());
-        let results = Campaign { trial, seeds, scope: Scope::Whole, is_strict: false, sweep }
-            .run(&self.out, &mut |_| {})?;
-        if results.summary.verdict == Conclusion::Violated {
-            report::write(&results, "misrule", &self.out)?;
+        let seed = variable("MISRULE_SEED", |text| {
+            let seed = text.parse::<u64>().ok().filter(|&seed| seed < u64::MAX);
+            seed.ok_or_else(|| "write one seed, such as 7".to_owned())
+        })?;
+        let is_sweep = self.replays.is_empty();
+        let results = apart(|| if is_sweep { self.sweep(seed) } else { self.replay_files() })?;
+        if let Some(story) = results.stories.first().filter(|_| seed.is_some() || !is_sweep) {
+            // Unlike a write to the stream, this is kept with the test's own output.
+            println!("{}", report::timeline(story));
         }
-        Ok(Outcome { summary: results.summary })
+        let is_violated = results.summary.verdict == Conclusion::Violated;
+        let page = is_violated.then(|| report::write(&results, PROGRAM, &self.out)).transpose()?;
+        let page = page.map(|page| std::path::absolute(&page).unwrap_or(page));
+        Ok(Outcome { summary: results.summary, page, test: self.test_name.clone(), is_sweep })
+    }
+
+    fn sweep(&self, seed: Option<u64>) -> Result<Results, Error> {
+        let scaled = variable("MISRULE_SEEDS", |text| match text.strip_suffix(['x', 'X']) {
+            Some(factor) => Ok(0..parse_seeds(factor)?.end.saturating_mul(self.seeds.end)),
+            None => parse_seeds(text),
+        })?;
+        let (seeds, scope) = match seed {
+            Some(seed) => (seed..seed + 1, Scope::Part),
+            None => (scaled.unwrap_or_else(|| self.seeds.clone()), Scope::Whole),
+        };
+        let (trial, mut sweep) = (Arc::new(self.trial()?), self.sweep.clone());
+        // The seed may be here because it broke `determinism`.
+        if seed.is_some() && trial.engine.is_repeatable() {
+            sweep.reruns = Reruns::All;
+        }
+        Campaign { trial, seeds, scope, is_strict: false, sweep }.run(&self.out, &mut |_| {})
+    }
+
+    fn replay_files(&self) -> Result<Results, Error> {
+        if !self.checks.is_empty() || !self.scripts.as_ref().is_ok_and(Vec::is_empty) {
+            let cause = "a failure file has its own faults and property, so `replay` takes no `nemesis` or `only`";
+            return Err(Error::Input(cause.to_owned()));
+        }
+        let paths = self.replays.iter().flat_map(|input| FailureFile::find(input));
+        let mut replays = paths.map(|path| self.replay_file(&path?));
+        let mut all = replays.next().expect("`find` gives a file or an error")?;
+        replays.try_for_each(|results| results.map(|results| all.append(results)))?;
+        Ok(all)
+    }
+
+    fn replay_file(&self, path: &Path) -> Result<Results, Error> {
+        let mut file = FailureFile::load(path)?;
+        file.engine = self.engine.unwrap_or(file.engine);
+        // Setting a parameter resets the fields that serde skips, so only those that differ are set.
+        let own = self.workload.parameters();
+        let stored = file.parameters.iter().filter(|&(key, value)| {
+            own.get(key) != Some(value) && !self.settings.contains_key(key)
+        });
+        let workload = self.workload.with(stored).map_err(|cause| Error::in_file(path, cause))?;
+        campaign::replay(path, &file, workload.with(&self.settings)?, &self.sweep)
     }
 
     /// Runs every seed.
@@ -127,12 +254,48 @@ impl Test {
             Err(error) => panic!("{error}"),
         }
     }
+
+    /// Runs every seed, to show that the test can find a planted bug.
+    ///
+    /// # Panics
+    /// Unless some run violates `property`.
+    #[track_caller]
+    pub fn assert_violates(self, property: &str) {
+        match self.run() {
+            Ok(outcome) => assert!(
+                outcome.summary.failures.iter().any(|failure| failure.property == property),
+                "no run violated {property}\n{outcome}"
+            ),
+            Err(error) => panic!("{error}"),
+        }
+    }
+}
+
+/// Runs `work` on a thread of its own, since the caller's may be inside a `#[tokio::test]` runtime.
+fn apart<T: Send>(work: impl FnOnce() -> Result<T, Error> + Send) -> Result<T, Error> {
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, work);
+        let thread =
+            thread.map_err(|cause| Error::Input(format!("cannot start a thread: {cause}")));
+        thread?.join().unwrap_or_else(|payload| std::panic::resume_unwind(payload))
+    })
+}
+
+/// An empty variable counts as unset, which is how CI systems pass on an input left blank.
+fn variable<T>(name: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<T>, Error> {
+    let value = std::env::var_os(name).unwrap_or_default();
+    let text = value.to_string_lossy();
+    let parsed = Some(text.trim()).filter(|text| !text.is_empty()).map(parse).transpose();
+    parsed.map_err(|cause| Error::Input(format!("{name}={text}: {cause}")))
 }
 
 /// What a [`Test`] found. It displays as the command line's tables.
 #[derive(Clone, Debug)]
 pub struct Outcome {
     summary: Summary,
+    page: Option<PathBuf>,
+    test: Option<String>,
+    is_sweep: bool,
 }
 
 impl Outcome {
@@ -149,6 +312,21 @@ impl Outcome {
 
 impl fmt::Display for Outcome {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&report::results_text(&self.summary, "misrule"))
+        let words = ["cargo", "test"].into_iter().chain(self.test.as_deref());
+        let command = report::shell_words(words);
+        let replay = |failure: &campaign::Failure| {
+            let seed = self.is_sweep.then(|| format!("MISRULE_SEED={} ", failure.seed));
+            format!(
+                "{}{command}\n  Its file: {}",
+                seed.unwrap_or_default(),
+                report::printable(&failure.file)
+            )
+        };
+        f.write_str(&report::results_with(&self.summary, &replay))?;
+        self.summary
+            .warnings
+            .iter()
+            .try_for_each(|text| writeln!(f, "warning: {}", report::printable(text)))?;
+        self.page.iter().try_for_each(|page| writeln!(f, "Report: {}", page.display()))
     }
 }

@@ -130,7 +130,13 @@ fn compare(trial: &Trial, seed: u64) -> Result<Option<Case>, Error> {
         let witness = event.into_iter().collect();
         return Ok(Some(Case {
             file: FailureFile::new(trial, seed, DETERMINISM, DETERMINISM, &explanation),
-            story: Some(Story { seed, failure: None, history: first.history, witness, evidence: None }),
+            story: Some(Story {
+                seed,
+                failure: None,
+                history: first.history,
+                witness,
+                evidence: None,
+            }),
         }));
     }
     Ok(None)

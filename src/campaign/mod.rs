@@ -29,7 +29,7 @@ pub(crate) use investigate::Story;
 pub(crate) use replay::replay;
 pub use search::Strategy;
 pub(crate) use suite::{Case, CaseResult};
-pub(crate) use summary::{Conclusion, Scope, Summary};
+pub(crate) use summary::{Conclusion, Failure, Scope, Summary};
 pub(crate) use sweep::SweepOptions;
 pub(crate) use trial::Trial;
 

@@ -12,6 +12,7 @@ mod analyze;
 mod console;
 mod explore;
 mod list;
+mod new;
 mod options;
 mod replay;
 mod run;
@@ -43,6 +44,8 @@ enum Command {
     Run(run::Run),
     /// Repeat a failure, or one seed, and print its timeline
     Replay(replay::Replay),
+    /// Write a small crate to start from: a protocol, a script, a test and a binary
+    New(new::New),
     /// Try every placement of a few faults, instead of sampling
     Explore(explore::Explore),
     /// Run files of cases, and compare each with what it expects
@@ -64,6 +67,7 @@ pub fn main(catalogue: &Catalogue) -> ExitCode {
         Command::List(list) => list.execute(catalogue),
         Command::Run(run) => run.execute(catalogue),
         Command::Replay(replay) => replay.execute(catalogue),
+        Command::New(new) => new.execute(),
         Command::Explore(explore) => explore.execute(catalogue),
         Command::Suite(suite) => suite.execute(catalogue),
         Command::Analyze(analyze) => analyze.execute(),

@@ -12,7 +12,7 @@ mod timeline;
 use std::path::{Path, PathBuf};
 
 pub(crate) use answer::answer_text;
-pub(crate) use table::{results_text, table};
+pub(crate) use table::{results_text, results_with, table};
 pub(crate) use text::{parameter_text, printable, seed_command, shell_words};
 pub(crate) use timeline::timeline;
 

@@ -7,7 +7,7 @@ use tabled::settings::object::Columns;
 use tabled::settings::{Alignment, Style};
 
 use super::text::{printable, replay_command, scale};
-use crate::campaign::Summary;
+use crate::campaign::{Failure, Summary};
 use crate::history::counted;
 
 /// A table whose last `numbers` columns are aligned to the right.
@@ -25,6 +25,11 @@ pub(crate) fn table<const N: usize>(
 }
 
 pub(crate) fn results_text(summary: &Summary, program: &str) -> String {
+    results_with(summary, &|failure| replay_command(program, &failure.file))
+}
+
+/// `replay` gives the command that repeats a failure.
+pub(crate) fn results_with(summary: &Summary, replay: &dyn Fn(&Failure) -> String) -> String {
     let properties = summary.properties.iter().map(|property| {
         [
             property.name.clone(),
@@ -60,7 +65,7 @@ pub(crate) fn results_text(summary: &Summary, program: &str) -> String {
             failure.seed,
             counted(failure.faults, "fault"),
             printable(&failure.explanation),
-            replay_command(program, &failure.file),
+            replay(failure),
         );
     }
     summary.engine.caveat().iter().for_each(|caveat| _ = writeln!(text, "\nNote: {caveat}."));

@@ -1,6 +1,8 @@
 //! The key-value state machine and its clients, whatever replicates it.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::rc::Rc;
 use std::time::Duration;
 
 use misrule::{Data, Node, NodeId};
@@ -8,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::ms;
 
+pub const AGREEMENT: &str = "agreement";
 const TIMEOUT: Duration = ms(60);
 /// Few, so that a compare-and-set often finds the value that it expects.
 const VALUES: u64 = 5;
@@ -38,6 +41,7 @@ pub struct Reply {
 /// A message type that can carry commands and replies.
 pub trait Carrier: Data {
     fn request(command: Command) -> Self;
+    fn reply(reply: Reply) -> Self;
     fn into_reply(self) -> Option<Reply>;
 }
 
@@ -67,6 +71,48 @@ impl Store {
             Action::Read | Action::Cas(..) => {}
         }
         Some(reply)
+    }
+}
+
+/// The longest log that any server has applied. It belongs to the test, not to the system.
+pub type Observed = Rc<RefCell<Vec<Command>>>;
+
+/// A server's copy of the store, fed from the replicated log.
+pub struct Replica<M> {
+    node: Node<M>,
+    pub store: Store,
+    pub applied: usize,
+    /// The latest command that each client sent to this server, which it is this server's to answer.
+    asked: BTreeMap<NodeId, u64>,
+    observed: Observed,
+}
+
+impl<M: Carrier> Replica<M> {
+    pub fn new(node: &Node<M>, observed: Observed) -> Replica<M> {
+        let (node, store) = (node.clone(), Store::default());
+        Replica { node, store, applied: 0, asked: BTreeMap::new(), observed }
+    }
+
+    pub fn owe_reply(&mut self, command: Command) {
+        let latest = self.asked.entry(command.client).or_default();
+        *latest = command.serial.max(*latest);
+    }
+
+    /// Applies the next decided command.
+    pub fn apply(&mut self, command: Command) {
+        let (index, mut observed) = (self.applied, self.observed.borrow_mut());
+        if index == observed.len() {
+            observed.push(command);
+        }
+        self.node.always(AGREEMENT, observed[index] == command, || {
+            format!("entry {index} is {command:?} here, but was decided as {:?}", observed[index])
+        });
+        self.applied += 1;
+        if let Some(reply) = self.store.apply(command)
+            && self.asked.get(&command.client) == Some(&command.serial)
+        {
+            self.node.send(command.client, M::reply(reply));
+        }
     }
 }
 

@@ -3,6 +3,10 @@
 mod kv;
 mod paxos;
 mod paxos_storage;
+#[cfg(feature = "raft")]
+mod raft_codec;
+#[cfg(feature = "raft")]
+mod raft_kv;
 
 use misrule::Catalogue;
 
@@ -12,4 +16,6 @@ pub fn register(catalogue: &mut Catalogue) {
         "A key-value store on the omnipaxos crate",
         paxos::PaxosKv::default(),
     );
+    #[cfg(feature = "raft")]
+    catalogue.add("raft-kv", "A key-value store on the raft crate", raft_kv::RaftKv::default());
 }

@@ -1,7 +1,6 @@
 //! A key-value store on omnipaxos. Every command, reads included, goes through the replicated log.
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -13,12 +12,11 @@ use omnipaxos::util::LogEntry;
 use omnipaxos::{ClusterConfig, OmniPaxos, ServerConfig};
 use serde::{Deserialize, Serialize};
 
-use super::kv::{self, Action, Carrier, Command, Reply, Store};
+use super::kv::{self, AGREEMENT, Action, Carrier, Command, Observed, Replica, Reply};
 use super::paxos_storage::DiskStorage;
 use crate::{ms, require, us};
 
 const TICK: Duration = ms(5);
-const AGREEMENT: &str = "agreement";
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct PaxosKv {
@@ -55,6 +53,10 @@ pub enum Message {
 impl Carrier for Message {
     fn request(command: Command) -> Message {
         Message::Request(command)
+    }
+
+    fn reply(reply: Reply) -> Message {
+        Message::Reply(reply)
     }
 
     fn into_reply(self) -> Option<Reply> {
@@ -104,9 +106,6 @@ impl Message {
         }
     }
 }
-
-/// The longest log that any server has applied. It belongs to the test, not to the system.
-type Observed = Rc<RefCell<Vec<Command>>>;
 
 impl Workload for PaxosKv {
     type Message = Message;
@@ -171,13 +170,7 @@ fn start(node: &Node<Message>, storage: DiskStorage) -> Result<OmniPaxos<Command
 async fn serve(node: Node<Message>, bug: Option<Bug>, observed: Observed) -> Result {
     let failure = Rc::new(Cell::new(None));
     let mut paxos = start(&node, DiskStorage::open(node.disk(), Rc::clone(&failure))?)?;
-    let mut replica = Replica {
-        node: node.clone(),
-        store: Store::default(),
-        applied: 0,
-        asked: BTreeMap::new(),
-        observed,
-    };
+    let mut replica = Replica::new(&node, observed);
     if bug == Some(Bug::NoSync) {
         node.spawn(sync_now_and_then(node.clone()));
     }
@@ -193,7 +186,10 @@ async fn serve(node: Node<Message>, bug: Option<Bug>, observed: Observed) -> Res
         for message in outgoing.drain(..) {
             node.send(NodeId::new(message.get_receiver() as usize - 1), Message::Peer(message));
         }
-        replica.apply(paxos.read_decided_suffix(replica.applied).unwrap_or_default());
+        for entry in paxos.read_decided_suffix(replica.applied).unwrap_or_default() {
+            let LogEntry::Decided(command) = entry else { break };
+            replica.apply(command);
+        }
         node.tag("leader", paxos.get_current_leader() == Some((pid(node.id()), true)));
 
         let mut input = node.timeout_at(next_tick, node.recv_incoming()).await;
@@ -206,11 +202,7 @@ async fn serve(node: Node<Message>, bug: Option<Bug>, observed: Observed) -> Res
                     if bug == Some(Bug::StaleRead) && command.action == Action::Read {
                         node.send(client, Message::Reply(replica.store.read(command)));
                     } else if paxos.append(command).is_ok() {
-                        replica
-                            .asked
-                            .entry(client)
-                            .and_modify(|s| *s = command.serial.max(*s))
-                            .or_insert(command.serial);
+                        replica.owe_reply(command);
                     }
                 }
                 Incoming::Message(_, Message::Reply(_)) => {}
@@ -228,38 +220,5 @@ async fn sync_now_and_then(node: Node<Message>) -> Result {
     loop {
         node.sleep(ms(250)).await;
         node.disk().sync().await?;
-    }
-}
-
-struct Replica {
-    node: Node<Message>,
-    store: Store,
-    applied: usize,
-    /// The latest command that each client sent to this server, which it is this server's to answer.
-    asked: BTreeMap<NodeId, u64>,
-    observed: Observed,
-}
-
-impl Replica {
-    fn apply(&mut self, entries: Vec<LogEntry<Command>>) {
-        for entry in entries {
-            let LogEntry::Decided(command) = entry else { return };
-            let (index, mut observed) = (self.applied, self.observed.borrow_mut());
-            if index == observed.len() {
-                observed.push(command);
-            }
-            self.node.always(AGREEMENT, observed[index] == command, || {
-                format!(
-                    "entry {index} is {command:?} here, but was decided as {:?}",
-                    observed[index]
-                )
-            });
-            self.applied += 1;
-            if let Some(reply) = self.store.apply(command)
-                && self.asked.get(&command.client) == Some(&command.serial)
-            {
-                self.node.send(command.client, Message::Reply(reply));
-            }
-        }
     }
 }

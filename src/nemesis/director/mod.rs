@@ -9,7 +9,7 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use self::messages::Opening;
-pub(crate) use self::messages::Sending;
+pub(crate) use self::messages::{Fate, Sending};
 use super::amount::{Chance, Lasts, Nth, Range, Span};
 use super::fault::Fault;
 use super::keyword::Step;
