@@ -53,12 +53,17 @@ impl Reruns {
         pulse: &Arc<Pulse>,
     ) -> Result<Option<(Identity, Finding)>, Error> {
         let digest = first.record.digest;
-        if !self.covers(trial, seed) || trial.attempt(attempt, Keep::Facts, pulse)?.record.digest == digest {
+        if !self.covers(trial, seed)
+            || trial.attempt(attempt, Keep::Facts, pulse)?.record.digest == digest
+        {
             return Ok(None);
         }
         let identity = Identity { property: DETERMINISM.to_owned(), kind: DETERMINISM.to_owned() };
         let explanation = format!("seed {seed} gave a different run the second time");
-        Ok(Some((identity, Finding { seed, attempt: attempt.clone(), runs: 1, explanation, digest: Some(digest) })))
+        Ok(Some((
+            identity,
+            Finding { seed, attempt: attempt.clone(), runs: 1, explanation, digest: Some(digest) },
+        )))
     }
 
     /// Lists `determinism` among the properties, if any seed was run twice.

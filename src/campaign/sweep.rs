@@ -11,8 +11,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::search::{Searcher, Strategy};
 use super::determinism::Reruns;
+use super::search::{Searcher, Strategy};
 use super::tally::Tally;
 use super::trial::{Attempt, Keep, Trial};
 use super::watchdog::{INTERVAL, Watchdog};
@@ -153,7 +153,8 @@ impl Worker {
         let node = watchdog.look(&self.pulse)?;
         let mut block = self.block().take()?;
         let (seed, attempt) = block.running.take()?;
-        let (identity, finding) = watchdog.finding(&Pulse::name(node, &work.trial.roster), seed, attempt);
+        let (identity, finding) =
+            watchdog.finding(&Pulse::name(node, &work.trial.roster), seed, attempt);
         block.tally.find(identity, finding);
         block.tally.runs += 1;
         work.end_block.fetch_min(block.index, Relaxed);

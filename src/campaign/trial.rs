@@ -164,7 +164,7 @@ impl Trial {
             pulse: Arc::clone(pulse),
         };
         let run = || Ok(catch_panic(|| self.run_and_judge(seed, keep, options)));
- self.engine.host(seed, run)?.unwrap_or_else(|panic| {
+        self.engine.host(seed, run)?.unwrap_or_else(|panic| {
             Err(Error::Internal(format!(
                 "seed {seed} panicked outside any task, at {}: {}",
                 panic.place, panic.message

@@ -59,8 +59,7 @@ impl Simulation {
     /// `spawn` hands the engine a task that node code has started.
     pub fn new(setup: Setup, options: RunOptions, spawn: fn(Task)) -> Simulation {
         let Setup { roster, settings, namer, programs, seed, .. } = setup;
-        let world =
-            RefCell::new(World::new(&roster, settings, seed, &options));
+        let world = RefCell::new(World::new(&roster, settings, seed, &options));
         let shared =
             Rc::new(Shared { world, roster, namer, pulse: options.pulse, spawn, programs });
         if options.is_traced {
