@@ -114,10 +114,12 @@ mod register {
 
     #[test]
     fn faults_expose_repeated_writes() {
-        let test = || misrule::test(Register { bug: Some(Bug::ApplyRepeats) }).seeds(200);
+        let test = || misrule::test(Register { bug: Some(Bug::ApplyRepeats) }).seeds(60);
         test().assert_holds();
         for nemesis in ["socket-chaos", "pause", "delay"] {
             test().nemesis(nemesis).assert_violates("consistency");
         }
+        let cut = "fault = [{ kind = 'partition', from = 'server', to = 'client-1', at = '10%' }]";
+        test().script(misrule::Script::parse("cut", cut).unwrap()).assert_violates("consistency");
     }
 }

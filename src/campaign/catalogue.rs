@@ -136,7 +136,11 @@ impl Configured {
     pub fn message_names(&self, outline: &Setup) -> Vec<String> {
         let own =
             outline.message_names.map(|names| names.iter().map(|&name| name.to_owned()).collect());
-        own.unwrap_or_else(|| self.workload.message_variants())
+        let mut names: Vec<String> = own.unwrap_or_else(|| self.workload.message_variants());
+        if outline.needs.contains(&crate::Need::TurmoilSockets) {
+            names.extend(["Syn", "Data", "Fin", "Rst", "Datagram"].map(str::to_owned));
+        }
+        names
     }
 
     fn mistake(&self, cause: &str) -> Error {

@@ -186,7 +186,7 @@ fn difference(
         let now = rest.iter().take_while(|&&event| history.when(event) == history.when(rest[0]));
         now.map(|&event| phrase(history, event)).collect()
     });
-    let cause = likely_cause(&instants);
+    let cause = if first == second { ORDER } else { likely_cause(&instants) };
     let text = format!(
         "The first event that differs is {first} in one, and {second} in the other. The likely \
          cause is {cause}"

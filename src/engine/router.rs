@@ -20,6 +20,8 @@ pub(super) const NEVER: Duration = Duration::from_secs(10 * 365 * 86_400);
 struct Carried {
     sockets: (SocketAddr, SocketAddr),
     transit: Transit,
+    /// If a crash sent it, its turn among such packets.
+    farewell: Option<u64>,
 }
 
 pub(super) struct Router {
@@ -29,12 +31,28 @@ pub(super) struct Router {
     links: Vec<VecDeque<Carried>>,
     /// The streams of one link on which an earlier segment is still waiting.
     held_up: Vec<(SocketAddr, SocketAddr)>,
+    /// The nodes that have crashed since the last tick.
+    crashed: Vec<NodeId>,
+    farewells: u64,
 }
 
 impl Router {
     pub fn new(simulation: &Simulation, hosts: &[IpAddr]) -> Router {
         let nodes = hosts.iter().copied().zip(simulation.roster().all()).collect();
-        Router { switch: Switch::new(simulation), nodes, links: Vec::new(), held_up: Vec::new() }
+        Router {
+            switch: Switch::new(simulation),
+            nodes,
+            links: Vec::new(),
+            held_up: Vec::new(),
+            crashed: Vec::new(),
+            farewells: 0,
+        }
+    }
+
+    /// tokio drops a crashed host's tasks, and so closes its sockets, in an order that depends on
+    /// what else the process has run. So these packets are sorted, and arrive one a tick.
+    pub fn expect_farewells(&mut self, node: NodeId) {
+        self.crashed.push(node);
     }
 
     /// Takes in what hosts sent in the tick at `sent`, and lets through what is due by `now`.
@@ -48,6 +66,7 @@ impl Router {
                 }
             }
         });
+        self.crashed.clear();
         // The only way to remove a packet is to empty its link.
         for (one, other) in littered {
             sim.partition(one, other);
@@ -62,6 +81,9 @@ impl Router {
         }
         let queue = &mut self.links[index];
         let (mut known, mut is_in_use) = (queue.len(), false);
+        let waiting = queue.iter().filter(|it| !it.transit.is_lost);
+        let next_farewell = waiting.filter_map(|it| it.farewell).min();
+        let mut unsorted = Vec::new();
         self.held_up.clear();
         for flying in link {
             let sockets = flying.pair();
@@ -72,14 +94,22 @@ impl Router {
                 queue.pop_front()
             })
             .find(|it| it.sockets == sockets && it.transit.packet.name == name);
-            let mut transit = found.map(|it| it.transit).unwrap_or_else(|| {
+            let (mut transit, farewell) = if let Some(known) = found {
+                (known.transit, known.farewell)
+            } else {
                 let (from, to) = (self.nodes[&sockets.0.ip()], self.nodes[&sockets.1.ip()]);
                 let packet = Packet { from, to, name, bytes: payload.len(), transport };
-                self.switch.send(packet, sent, || preview(name, payload))
-            });
+                if self.crashed.contains(&from) {
+                    let place = queue.len() + unsorted.len();
+                    unsorted.push((place, sockets, packet, preview(name, payload)));
+                    continue;
+                }
+                (self.switch.send(packet, sent, || preview(name, payload)), None)
+            };
             let is_ordered = transport != Transport::Datagram;
             let is_due = !transit.is_lost
                 && transit.due <= now
+                && (farewell.is_none() || farewell == next_farewell)
                 && !(is_ordered && self.held_up.contains(&sockets));
             let arrives = is_due && self.switch.arrives(&mut transit);
             is_in_use |= !transit.is_lost;
@@ -90,12 +120,21 @@ impl Router {
             if is_ordered && !self.held_up.contains(&sockets) {
                 self.held_up.push(sockets);
             }
-            queue.push_back(Carried { sockets, transit });
+            queue.push_back(Carried { sockets, transit, farewell });
         }
         if known > 0 {
             queue.drain(..known);
         }
-        let is_littered = !is_in_use && !queue.is_empty();
+        let is_littered = !is_in_use && !queue.is_empty() && unsorted.is_empty();
+        unsorted.sort_by_key(|(_, sockets, ..)| *sockets);
+        let mut farewells = Vec::new();
+        for (place, sockets, packet, text) in unsorted {
+            self.farewells += 1;
+            let transit = self.switch.send(packet, sent, || text.clone());
+            farewells.push((place, Carried { sockets, transit, farewell: Some(self.farewells) }));
+        }
+        farewells.sort_by_key(|(place, _)| *place);
+        farewells.into_iter().for_each(|(place, carried)| queue.insert(place, carried));
         if is_littered {
             queue.clear();
         }

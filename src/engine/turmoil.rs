@@ -50,7 +50,10 @@ pub(super) fn run(setup: Setup, options: RunOptions) -> Result<Record, Error> {
             while let Some(order) = simulation.next_order() {
                 match order {
                     Order::Boot(_) => {}
-                    Order::Kill(node) => sim.crash(hosts[node.index()]),
+                    Order::Kill(node) => {
+                        sim.crash(hosts[node.index()]);
+                        router.expect_farewells(node);
+                    }
                     Order::Restart(node) => sim.bounce(hosts[node.index()]),
                 }
             }

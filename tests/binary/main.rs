@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod determinism;
+mod engines;
 mod exploration;
 mod outputs;
 mod replay;

@@ -103,3 +103,21 @@ fn a_deadlock_prints_its_cycle() {
         "{output}"
     );
 }
+
+#[cfg(madsim)]
+#[test]
+fn madsim_gives_the_same_verdicts_and_replays_its_failures() {
+    for case in HOLDS {
+        let summary = Sandbox::new().json(&format!("run {case} --seeds 40 --engine madsim"));
+        assert_eq!(summary["verdict"], "holds", "{case}: {summary}");
+    }
+    for (case, property) in VIOLATED {
+        let sandbox = Sandbox::new();
+        let found = sandbox.json(&format!(
+            "run {case} --check {property} --engine madsim --seeds 200 --fail-fast"
+        ));
+        let failure = failure_of(&found, property);
+        let replayed = sandbox.json(&format!("replay {}", failure["file"]));
+        assert_eq!(failure_of(&replayed, property)["explanation"], failure["explanation"]);
+    }
+}

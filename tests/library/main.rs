@@ -1,7 +1,11 @@
 //! The public API, driven by small clusters that each test builds.
 
+mod builder;
+mod determinism;
 mod disk_faults;
+mod engines;
 mod message_faults;
 mod misbehaviour;
 mod node_faults;
 mod probe;
+mod sockets;

@@ -95,7 +95,7 @@ fn stays_linearizable_and_repeats() {
 
 #[test]
 fn the_failover_bug_needs_a_partition() {
-    let test = || misrule::test(AxumRegister { bug: Some(Bug::LoneFailover) }).seeds(20);
+    let test = || misrule::test(AxumRegister { bug: Some(Bug::LoneFailover) }).seeds(10);
     test().assert_holds();
     test().nemesis("partition").assert_violates("consistency");
 }

@@ -35,7 +35,8 @@ pub struct Server {
 impl Server {
     pub async fn serve(self) -> std::io::Result<()> {
         let listener = Listener(TcpListener::bind((Ipv4Addr::UNSPECIFIED, PORT)).await?);
-        let routes = Router::new().route("/register", get(read).put(write)).route("/merge", post(merge));
+        let routes =
+            Router::new().route("/register", get(read).put(write)).route("/merge", post(merge));
         axum::serve(listener, routes.with_state(self)).await
     }
 
@@ -99,7 +100,8 @@ pub async fn request(host: &str, method: Method, path: &str, body: String) -> Op
     let stream = TokioIo::new(TcpStream::connect((host, PORT)).await.ok()?);
     let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await.ok()?;
     tokio::spawn(connection);
-    let request = Request::builder().method(method).uri(path).header("host", host).body(body).ok()?;
+    let request =
+        Request::builder().method(method).uri(path).header("host", host).body(body).ok()?;
     let response = sender.send_request(request).await.ok().filter(|it| it.status().is_success())?;
     String::from_utf8(response.into_body().collect().await.ok()?.to_bytes().into()).ok()
 }

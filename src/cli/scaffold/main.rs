@@ -13,5 +13,7 @@ fn main() -> std::process::ExitCode {
 #[test]
 fn survives_faults() {
     let test = misrule::test(Register::default()).name("register");
-    test.nemesis("nemeses/faults.toml").seeds(300).assert_holds();
+    test.nemesis("nemeses/faults.toml")
+        .seeds(300)
+        .assert_holds();
 }
