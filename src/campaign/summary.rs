@@ -15,7 +15,7 @@ use super::trial::Trial;
 use crate::Engine;
 use crate::history::counted;
 
-const FORMAT: u64 = 1;
+pub(super) const FORMAT: u64 = 1;
 
 /// A verdict without its evidence. Over several, the greatest stands.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -78,6 +78,9 @@ pub(crate) struct Summary {
     pub simulated_ms: u64,
     pub version: String,
     pub command: String,
+    /// Whether `check` made it. Each run is then a history file, which `command` judges again.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_from_files: bool,
     /// What stands against a pass, and what deserves a warning, beyond what the counts show.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub doubts: Vec<String>,
@@ -182,6 +185,7 @@ impl Summary {
             simulated_ms: u64::try_from(tally.simulated_nanos / 1_000_000).unwrap_or(u64::MAX),
             version: env!("CARGO_PKG_VERSION").to_owned(),
             command: String::new(),
+            is_from_files: false,
             doubts: swept.is_interrupted.then(interrupted).into_iter().collect(),
             notes: trial.engine.caveat().into_iter().collect(),
             exploration: None,

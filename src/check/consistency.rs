@@ -1,10 +1,11 @@
 //! Linearizability of client operations, with a short witness.
 
-use std::collections::BTreeMap;
-
-use super::linearizable::{Call, Search, search};
-use super::{Checker, Model, Register, Verdict};
-use crate::history::{History, Operation, Status, Value};
+use super::judgement::Unfit;
+use super::linearizable::Machine;
+use super::models::independent;
+use super::object::{Object, Order, class, judge_each};
+use super::{Budget, Checker, Model, Register, Verdict};
+use crate::history::{History, Log, Status};
 
 /// Steps of search for one history. A count, unlike a timeout, gives one answer on every machine.
 const STEPS_MAX: u64 = 20_000_000;
@@ -45,51 +46,45 @@ impl<M: Model> Consistency<M> {
         Consistency { per_key: true, ..self }
     }
 
-    fn parse<'a>(&self, operation: &Operation<'a>) -> Result<(&'a Value, Call<M::Step>), String> {
-        let (mut key, mut input, mut output) = (&Value::Nil, operation.input, operation.output);
-        if self.per_key {
-            (key, input) = input.as_pair().ok_or("its input is not a pair (key, input)")?;
-            if *output != Value::Nil {
-                let pair = output.as_pair().filter(|(other, _)| *other == key);
-                output = pair.ok_or("its output is not a pair (the same key, output)")?.1;
+    fn judge(&self, log: &Log) -> Result<Verdict, Unfit> {
+        let groups = match self.per_key {
+            true => independent(log)?.into_values().collect(),
+            false => vec![log.entries.clone()],
+        };
+        let (mut ids, mut objects) = (log.ids(), Vec::new());
+        for entries in groups {
+            let mut object = Object::default();
+            for entry in entries.iter().filter(|entry| entry.status != Status::Fail) {
+                let output = entry.is_ok().then(|| log.at(entry.output).to_value());
+                let step = self.model.parse(
+                    log.f(entry),
+                    &log.at(entry.input).to_value(),
+                    output.as_ref(),
+                );
+                let step = step.map_err(|cause| Unfit::new(entry, cause))?;
+                object.add(self, entry, step, class(log, &mut ids, entry));
             }
+            objects.push(object);
         }
-        let end = operation.completed.filter(|_| operation.status == Status::Ok);
-        let step = self.model.parse(operation.f, input, end.map(|_| output))?;
-        Ok((key, Call { step, start: operation.invoked, end }))
+        let budget = Budget { steps: STEPS_MAX, ..Budget::default() };
+        Ok(judge_each(self, &objects, log, Order::Linearizable, budget))
+    }
+}
+
+impl<M: Model> Machine for Consistency<M> {
+    type State = M::State;
+    type Step = M::Step;
+
+    fn initial(&self) -> M::State {
+        self.model.initial()
     }
 
-    /// Narrows the calls to those around the one that no order explains.
-    fn explain(&self, history: &History, calls: &[&Call<M::Step>], stuck: usize) -> Verdict {
-        let stuck = calls[stuck];
-        let operations = history.operations();
-        let operation = |call: &Call<M::Step>| {
-            operations[operations.partition_point(|operation| operation.invoked < call.start)]
-        };
-        let earlier =
-            calls.iter().filter(|call| call.start != stuck.start && Some(call.start) < stuck.end);
-        let (before, during): (Vec<&Call<_>>, Vec<_>) =
-            earlier.partition(|call| call.end.is_some_and(|end| end < stuck.start));
-        let is_write = |call: &&&Call<M::Step>| !self.model.is_read_only(&call.step);
-        let last_write = before.iter().filter(is_write).max_by_key(|call| call.end);
-        let last = before.iter().max_by_key(|call| call.end);
-        let mut context: Vec<_> = last_write.into_iter().chain(last).collect();
-        context.dedup_by_key(|call| call.start);
-        context.extend(during.iter().rev().filter(|call| call.end.is_some()).take(2));
-        context.sort_by_key(|call| call.start);
+    fn apply(&self, state: &M::State, step: &M::Step) -> Option<M::State> {
+        self.model.apply(state, step)
+    }
 
-        let phrase = |call: &Call<M::Step>| {
-            let (who, from) = (history.who(call.start), history.when(call.start));
-            let to = history.when(call.end.unwrap_or(call.start));
-            format!("{who}'s {} ({from} to {to})", operation(call))
-        };
-        let mut text = format!("no order of the operations explains {}", phrase(stuck));
-        if !context.is_empty() {
-            let context: Vec<_> = context.iter().map(|call| phrase(call)).collect();
-            text += &format!(", given {}", context.join(" and "));
-        }
-        let witness = context.into_iter().chain([&stuck]).flat_map(|call| operation(call).events());
-        Verdict::violated("not-linearizable", text, witness)
+    fn is_read_only(&self, step: &M::Step) -> bool {
+        self.model.is_read_only(step)
     }
 }
 
@@ -99,32 +94,8 @@ impl<M: Model> Checker for Consistency<M> {
     }
 
     fn check(&self, history: &History) -> Verdict {
-        let mut objects: BTreeMap<&Value, Vec<Call<M::Step>>> = BTreeMap::new();
-        let mut examined = 0;
-        for operation in history.operations().iter().filter(|op| op.status != Status::Fail) {
-            match self.parse(operation) {
-                Ok((_, call)) if call.end.is_none() && self.model.is_read_only(&call.step) => {}
-                Ok((key, call)) => {
-                    examined += u64::from(call.end.is_some());
-                    objects.entry(key).or_default().push(call);
-                }
-                Err(cause) => {
-                    return Verdict::Unknown(format!("cannot judge `{operation}`: {cause}"));
-                }
-            }
-        }
-        let mut verdict = Verdict::Holds { examined };
-        for calls in objects.values() {
-            let calls: Vec<_> = calls.iter().collect();
-            match search(&self.model, &calls, &mut { STEPS_MAX }) {
-                Search::Linearizable => {}
-                Search::Impossible { call } => return self.explain(history, &calls, call),
-                Search::OutOfSteps => {
-                    verdict = Verdict::Unknown(format!("the search used its {STEPS_MAX} steps"));
-                }
-            }
-        }
-        verdict
+        let log = Log::of(history);
+        self.judge(&log).unwrap_or_else(|unfit| unfit.verdict(&log))
     }
 }
 

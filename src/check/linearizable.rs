@@ -1,187 +1,289 @@
 //! The search for a linearization, after Wing and Gong, with Lowe's cache of configurations.
+//!
+//! Calls are placed just in time: each round must place the call that ends next, and may first place any
+//! that overlap it. Calls whose outcome is unknown would multiply the work, so they are tried last, alike
+//! ones in one order only, and a configuration is dropped if one that used fewer of them was seen.
 
-use rustc_hash::FxHashSet;
+use std::hash::Hash;
 
-use super::Model;
+use rustc_hash::FxHashMap;
 
-/// An operation that may have taken effect. Times are event indices, so none are equal.
+use super::Budget;
+use super::judgement::Spent;
+use crate::history::NEVER;
+
+/// How many of the longest legal order's last calls are kept as evidence.
+pub(super) const TAIL: usize = 4;
+
+/// A sequential object, as the searches see it.
+pub(super) trait Machine {
+    type State: Clone + Eq + Hash;
+    type Step;
+
+    fn initial(&self) -> Self::State;
+    fn apply(&self, state: &Self::State, step: &Self::Step) -> Option<Self::State>;
+    fn is_read_only(&self, step: &Self::Step) -> bool;
+
+    /// Memory that a state holds beyond a few words.
+    fn bytes(&self, _state: &Self::State) -> usize {
+        0
+    }
+}
+
+/// An operation that may have taken effect. Times are positions of events, so none are equal.
 pub(super) struct Call<Step> {
     pub step: Step,
-    pub start: usize,
-    /// `None` if the outcome is unknown: it may take effect at any later time, or never.
-    pub end: Option<usize>,
+    pub start: u32,
+    /// `NEVER` if the outcome is unknown: it may take effect at any later time, or never.
+    pub end: u32,
+    /// Calls of unknown outcome that share this have equal steps.
+    pub class: u64,
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Search {
-    Linearizable,
-    /// No order explains the history up to the end of this call.
+    Legal,
+    /// No order gets past `stuck`. The one that gets furthest ends with `legal`.
     Impossible {
-        call: usize,
+        stuck: usize,
+        legal: Vec<usize>,
     },
-    OutOfSteps,
 }
 
-/// Which calls are placed: every certain one before `next`, none after it but `extra`.
+/// A set of small numbers that seldom needs the heap. `high` never ends in zero.
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+struct Bits {
+    low: u64,
+    high: Vec<u64>,
+}
+
+impl Bits {
+    fn has(&self, bit: u32) -> bool {
+        let word = match bit as usize / 64 {
+            0 => self.low,
+            word => self.high.get(word - 1).copied().unwrap_or(0),
+        };
+        word >> (bit % 64) & 1 == 1
+    }
+
+    fn flip(&mut self, bit: u32) {
+        let (word, mask) = (bit as usize / 64, 1 << (bit % 64));
+        if word == 0 {
+            self.low ^= mask;
+            return;
+        }
+        self.high.resize(self.high.len().max(word), 0);
+        self.high[word - 1] ^= mask;
+        while self.high.pop_if(|word| *word == 0).is_some() {}
+    }
+
+    fn is_within(&self, other: &Bits) -> bool {
+        self.low & !other.low == 0
+            && self.high.len() <= other.high.len()
+            && self.high.iter().zip(&other.high).all(|(ours, theirs)| ours & !theirs == 0)
+    }
+}
+
+/// What is fixed before the search.
+#[derive(Default)]
+struct Rounds {
+    /// For each round, the certain calls that are open, by their ends. The first is due.
+    open: Vec<u32>,
+    starts: Vec<usize>,
+    /// Each call's bit: in `placed`, where calls that do not overlap share one, or else in `used`.
+    bits: Vec<u32>,
+    /// The uncertain calls that are alike, in order of their starts.
+    classes: Vec<Vec<u32>>,
+}
+
+impl Rounds {
+    fn new<Step>(calls: &[Call<Step>], budget: &mut Budget) -> Result<Rounds, Spent> {
+        let mut rounds = Rounds { starts: vec![0], ..Rounds::default() };
+        let (mut open, mut free, mut uncertain) = (Vec::<u32>::new(), Vec::new(), 0);
+        let mut classes = FxHashMap::default();
+        for index in 0..=calls.len() {
+            let now = calls.get(index).map_or(NEVER, |call| call.start);
+            while open.first().is_some_and(|&due| calls[due as usize].end < now) {
+                budget.hold(4 * open.len())?;
+                rounds.open.extend(&open);
+                rounds.starts.push(rounds.open.len());
+                free.push(rounds.bits[open.remove(0) as usize]);
+            }
+            let Some(call) = calls.get(index) else { break };
+            if call.end == NEVER {
+                let class = *classes.entry(call.class).or_insert(rounds.classes.len());
+                rounds.classes.resize(rounds.classes.len().max(class + 1), Vec::new());
+                rounds.classes[class].push(index as u32);
+                rounds.bits.push(uncertain);
+                uncertain += 1;
+            } else {
+                rounds.bits.push(free.pop().unwrap_or(open.len() as u32));
+                let place = open.partition_point(|&other| calls[other as usize].end < call.end);
+                open.insert(place, index as u32);
+            }
+        }
+        Ok(rounds)
+    }
+
+    fn open(&self, round: usize) -> Option<&[u32]> {
+        Some(&self.open[self.starts[round]..*self.starts.get(round + 1)?])
+    }
+}
+
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Configuration<State> {
-    /// An index into the certain calls, ordered by their ends.
-    next: usize,
-    /// Sorted indices of calls.
-    extra: Vec<u32>,
+    round: usize,
+    /// The open certain calls that are already in the order.
+    placed: Bits,
     state: State,
 }
 
-/// Places calls just in time: each round must place the call that ends next, and may first place any
-/// that overlap it.
-pub(super) fn search<M: Model>(
-    model: &M,
-    calls: &[&Call<M::Step>],
-    steps_left: &mut u64,
-) -> Search {
-    let mut by_end: Vec<usize> =
-        (0..calls.len()).filter(|&call| calls[call].end.is_some()).collect();
-    by_end.sort_unstable_by_key(|&call| calls[call].end);
-    let mut overlapping = Overlaps::new(calls, &by_end);
-    let mut seen = FxHashSet::default();
-    let mut stack = vec![Configuration { next: 0, extra: Vec::new(), state: model.initial() }];
-    let mut furthest = 0;
-    while let Some(mut current) = stack.pop() {
-        while let Some(&due) = by_end.get(current.next)
-            && let Ok(position) = current.extra.binary_search(&(due as u32))
-        {
-            current.extra.remove(position);
-            current.next += 1;
-        }
-        furthest = furthest.max(current.next);
-        if current.next == by_end.len() {
-            return Search::Linearizable;
-        }
-        if !seen.insert(current.clone()) {
-            continue;
-        }
-        let first_child = stack.len();
-        for &call in overlapping.at(current.next) {
-            let Some(steps) = steps_left.checked_sub(1) else { return Search::OutOfSteps };
-            *steps_left = steps;
-            let Err(position) = current.extra.binary_search(&call) else { continue };
-            let Call { step, end, .. } = calls[call as usize];
-            let Some(state) = model.apply(&current.state, step) else { continue };
-            if end.is_none() && state == current.state {
-                continue;
+struct Frame<State> {
+    at: Configuration<State>,
+    /// The uncertain calls that are in the order.
+    used: Bits,
+    /// The next choice: an open call, or past those a class of uncertain ones.
+    cursor: usize,
+    /// The length of the order.
+    depth: usize,
+    /// Whether the order ends with an uncertain call.
+    is_guess: bool,
+}
+
+/// `calls` are in order of their starts.
+pub(super) fn search<M: Machine>(
+    machine: &M,
+    calls: &[Call<M::Step>],
+    mut budget: Budget,
+) -> Result<Search, Spent> {
+    let rounds = Rounds::new(calls, &mut budget)?;
+    let run = |steps, reuses| explore(machine, calls, &rounds, reuses, Budget { steps, ..budget });
+    let first = (100_000 + 200 * calls.len() as u64).min(budget.steps / 4);
+    if rounds.classes.is_empty() {
+        return run(budget.steps, false);
+    }
+    // If uncertain calls may happen any number of times there is nothing to count, which is quick. What
+    // is impossible even then is impossible.
+    run(first, false).or_else(|_| match run(first.saturating_mul(10).min(budget.steps / 4), true) {
+        Ok(impossible @ Search::Impossible { .. }) => Ok(impossible),
+        _ => run(budget.steps / 2, false),
+    })
+}
+
+fn explore<M: Machine>(
+    machine: &M,
+    calls: &[Call<M::Step>],
+    rounds: &Rounds,
+    reuses: bool,
+    mut budget: Budget,
+) -> Result<Search, Spent> {
+    let mut seen: FxHashMap<Configuration<M::State>, u32> = FxHashMap::default();
+    // For each configuration, a linked list of the sets of uncertain calls that it was reached with.
+    let mut uses: Vec<(Bits, u32)> = Vec::new();
+    let (mut order, mut stack) = (Vec::<usize>::new(), Vec::<Frame<M::State>>::new());
+    let (mut furthest, mut legal) = (0, Vec::new());
+    let at = Configuration { round: 0, placed: Bits::default(), state: machine.initial() };
+    let mut frame = Frame { at, used: Bits::default(), cursor: 0, depth: 0, is_guess: false };
+    loop {
+        let at = &mut frame.at;
+        loop {
+            let Some(open) = rounds.open(at.round) else { return Ok(Search::Legal) };
+            // A read that is legal now can only lose by waiting.
+            for &call in open {
+                let (step, bit) = (&calls[call as usize].step, rounds.bits[call as usize]);
+                if !at.placed.has(bit)
+                    && machine.is_read_only(step)
+                    && machine.apply(&at.state, step).is_some()
+                {
+                    at.placed.flip(bit);
+                    order.push(call as usize);
+                    frame.is_guess = false;
+                }
             }
-            let mut extra = current.extra.clone();
-            extra.insert(position, call);
-            // A read that is legal now can only lose by waiting, so there is nothing else to try.
-            let is_forced = model.is_read_only(step);
-            if is_forced {
-                stack.truncate(first_child);
-            }
-            stack.push(Configuration { next: current.next, extra, state });
-            if is_forced {
+            budget.step(1 + open.len() / 4)?;
+            let due = rounds.bits[open[0] as usize];
+            if !at.placed.has(due) {
                 break;
             }
+            at.placed.flip(due);
+            at.round += 1;
         }
-    }
-    Search::Impossible { call: by_end[furthest] }
-}
-
-/// For each certain call, the calls that are open when it ends, worked out as the search gets there.
-struct Overlaps<'a, Step> {
-    calls: &'a [&'a Call<Step>],
-    by_end: &'a [usize],
-    started: usize,
-    rounds: Vec<Vec<u32>>,
-}
-
-impl<'a, Step> Overlaps<'a, Step> {
-    fn new(calls: &'a [&'a Call<Step>], by_end: &'a [usize]) -> Self {
-        debug_assert!(calls.is_sorted_by_key(|call| call.start));
-        Overlaps { calls, by_end, started: 0, rounds: Vec::new() }
-    }
-
-    /// The likeliest come last, where the search's stack takes them first.
-    fn at(&mut self, round: usize) -> &[u32] {
-        while self.rounds.len() <= round {
-            let end = self.calls[self.by_end[self.rounds.len()]].end;
-            let mut open = self.rounds.last().cloned().unwrap_or_default();
-            open.retain(|&call| {
-                self.calls[call as usize].end.is_none_or(|other| Some(other) >= end)
-            });
-            while self.calls.get(self.started).is_some_and(|call| Some(call.start) < end) {
-                open.push(self.started as u32);
-                self.started += 1;
-            }
-            open.sort_by_key(|&call| {
-                std::cmp::Reverse(self.calls[call as usize].end.unwrap_or(usize::MAX))
-            });
-            self.rounds.push(open);
+        if at.round > furthest || uses.is_empty() {
+            furthest = at.round;
+            legal.clear();
+            legal.extend(&order[order.len().saturating_sub(TAIL)..]);
         }
-        &self.rounds[round]
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::check::Register;
-    use crate::history::Value;
-    use crate::random::{Choices, Key};
-
-    type RegisterCall = Call<<Register as Model>::Step>;
-
-    fn random_calls(seed: u64) -> Vec<RegisterCall> {
-        let choices = Choices::new(seed);
-        let count = 1 + choices.below(Key(0), 7) as usize;
-        let mut times: Vec<usize> = (0..2 * count).collect();
-        choices.shuffle(Key(1), &mut times);
-        let call = |(index, pair): (usize, &[usize])| {
-            let draw = |what, bound| choices.below(Key(2).with(index as u64).with(what), bound);
-            let value = |what| Value::from(draw(what, 3).checked_sub(1));
-            let end = (draw(0, 4) > 0).then_some(pair[0].max(pair[1]));
-            let (f, input) = match draw(1, 3) {
-                0 => ("read", Value::Nil),
-                1 => ("write", value(2)),
-                _ => ("cas", (value(2), value(3)).into()),
+        let head = seen.entry(at.clone()).or_insert(NEVER);
+        let mut earlier = uses.get(*head as usize);
+        while let Some((_, next)) = earlier.filter(|(used, _)| !used.is_within(&frame.used)) {
+            budget.step(1)?;
+            earlier = uses.get(*next as usize);
+        }
+        if earlier.is_none() {
+            let words = at.placed.high.len() + frame.used.high.len();
+            budget.hold(192 + 16 * words + 2 * machine.bytes(&at.state))?;
+            uses.push((frame.used.clone(), *head));
+            *head = uses.len() as u32 - 1;
+            frame.depth = order.len();
+            stack.push(frame);
+        }
+        frame = loop {
+            let Some((top, below)) = stack.split_last_mut() else {
+                let stuck = rounds.open[rounds.starts[furthest]] as usize;
+                return Ok(Search::Impossible { stuck, legal });
             };
-            let step = Register.parse(f, &input, end.map(|_| value(4)).as_ref()).unwrap();
-            Call { step, start: pair[0].min(pair[1]), end }
+            match choose(machine, calls, rounds, top, below.last(), &mut budget)? {
+                None => _ = stack.pop(),
+                Some((call, state)) => {
+                    let (mut placed, mut used) = (top.at.placed.clone(), top.used.clone());
+                    let is_guess = calls[call].end == NEVER;
+                    match is_guess {
+                        false => placed.flip(rounds.bits[call]),
+                        true if reuses => {}
+                        true => used.flip(rounds.bits[call]),
+                    }
+                    order.truncate(top.depth);
+                    order.push(call);
+                    let at = Configuration { round: top.at.round, placed, state };
+                    break Frame { at, used, cursor: 0, depth: 0, is_guess };
+                }
+            }
         };
-        let mut calls: Vec<_> = times.chunks(2).enumerate().map(call).collect();
-        calls.sort_by_key(|call| call.start);
-        calls
     }
+}
 
-    fn brute_force(state: &Value, left: &[&RegisterCall]) -> bool {
-        left.iter().all(|call| call.end.is_none())
-            || (0..left.len()).any(|index| {
-                let mut rest = left.to_vec();
-                let call = rest.remove(index);
-                rest.iter().all(|other| other.end.is_none_or(|end| end > call.start))
-                    && Register
-                        .apply(state, &call.step)
-                        .is_some_and(|next| brute_force(&next, &rest))
-            })
-    }
-
-    #[test]
-    fn the_search_agrees_with_brute_force() {
-        let mut accepted = 0;
-        for seed in 0..20_000 {
-            let calls = random_calls(seed);
-            let calls: Vec<_> = calls.iter().collect();
-            let expected = brute_force(&Value::Nil, &calls);
-            let found = search(&Register, &calls, &mut { u64::MAX });
-            assert_eq!(found == Search::Linearizable, expected, "seed {seed}");
-            accepted += u32::from(expected);
+/// The frame's next call that is worth placing, and the state after it.
+fn choose<M: Machine>(
+    machine: &M,
+    calls: &[Call<M::Step>],
+    rounds: &Rounds,
+    frame: &mut Frame<M::State>,
+    parent: Option<&Frame<M::State>>,
+    budget: &mut Budget,
+) -> Result<Option<(usize, M::State)>, Spent> {
+    let open = rounds.open(frame.at.round).unwrap_or_default();
+    let has_begun = |call: &u32| calls[*call as usize].start < calls[open[0] as usize].end;
+    loop {
+        budget.step(1)?;
+        frame.cursor += 1;
+        let call = if let Some(call) = open.get(frame.cursor - 1) {
+            Some(call).filter(|&&call| !frame.at.placed.has(rounds.bits[call as usize]))
+        } else {
+            let class = rounds.classes.get(frame.cursor - 1 - open.len());
+            let Some(class) = class.filter(|class| has_begun(&class[0])) else { return Ok(None) };
+            let used = class.partition_point(|&call| frame.used.has(rounds.bits[call as usize]));
+            class.get(used).filter(|call| has_begun(call))
+        };
+        let Some(&call) = call else { continue };
+        let Call { step, end, .. } = &calls[call as usize];
+        let Some(state) = machine.apply(&frame.at.state, step) else { continue };
+        // An uncertain call is wasted if it changes nothing, or if the next would do the same without it.
+        let is_wasted = *end == NEVER && state == frame.at.state
+            || parent.filter(|_| frame.is_guess).is_some_and(|parent| {
+                machine.apply(&parent.at.state, step).as_ref() == Some(&state)
+            });
+        if !is_wasted {
+            return Ok(Some((call as usize, state)));
         }
-        assert!((4_000..16_000).contains(&accepted), "a lopsided sample: {accepted}");
-    }
-
-    #[test]
-    fn a_spent_budget_is_no_answer() {
-        let step = Register.parse("write", &1.into(), None).unwrap();
-        let call = Call { step, start: 0, end: Some(1) };
-        assert_eq!(search(&Register, &[&call], &mut 0), Search::OutOfSteps);
     }
 }

@@ -9,8 +9,11 @@ mod evidence;
 mod judgement;
 mod linearizable;
 mod model;
+mod models;
 #[cfg(test)]
 mod notation;
+mod object;
+mod sequential;
 mod transactions;
 
 pub(crate) use assertions::{Always, Eventually, NoPanic};
@@ -21,6 +24,7 @@ pub use deadlock::DeadlockFreedom;
 pub use evidence::{Dependency, DependencyKind, Evidence};
 pub use judgement::{Budget, Judgement};
 pub use model::{Model, Register};
+pub use models::{Level, ModelName, Rules};
 pub use transactions::{Isolation, Transactions};
 
 use crate::history::History;

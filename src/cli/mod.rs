@@ -9,6 +9,7 @@
 //! ```
 
 mod analyze;
+mod check;
 mod console;
 mod explore;
 mod list;
@@ -44,6 +45,8 @@ enum Command {
     Run(run::Run),
     /// Repeat a failure, or one seed, and print its timeline
     Replay(replay::Replay),
+    /// Judge history files from Jepsen or a real system
+    Check(check::Check),
     /// Write a small crate to start from: a protocol, a script, a test and a binary
     New(new::New),
     /// Try every placement of a few faults, instead of sampling
@@ -67,6 +70,7 @@ pub fn main(catalogue: &Catalogue) -> ExitCode {
         Command::List(list) => list.execute(catalogue),
         Command::Run(run) => run.execute(catalogue),
         Command::Replay(replay) => replay.execute(catalogue),
+        Command::Check(check) => check.execute(),
         Command::New(new) => new.execute(),
         Command::Explore(explore) => explore.execute(catalogue),
         Command::Suite(suite) => suite.execute(catalogue),

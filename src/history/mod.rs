@@ -1,21 +1,24 @@
 //! What happened in a run: the events that checkers judge and reports draw.
 
+mod commit_log;
 mod describe;
 mod event;
-#[allow(dead_code)]
 mod export;
-#[allow(dead_code)]
 mod log;
 mod operation;
-#[allow(dead_code)]
+mod read;
+mod source;
+mod syntax;
 mod tape;
 mod value;
 
+pub(crate) use commit_log::CommitLog;
 pub(crate) use describe::counted;
 pub use event::{Decision, Due, Event, EventKind, Label, Lock, Loss, Name, Vote};
-pub(crate) use log::Entry;
 pub use log::Log;
+pub(crate) use log::{Entry, NEVER};
 pub use operation::{Operation, Status};
+pub(crate) use source::Malformed;
 pub(crate) use tape::{Datum, Id, Ids, NIL};
 pub use value::Value;
 

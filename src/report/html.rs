@@ -29,7 +29,10 @@ impl Page<'_> {
     }
 
     fn replay(&self, file: &str) -> String {
-        replay_command(self.program, file)
+        match self.summary.is_from_files {
+            true => self.summary.command.clone(),
+            false => replay_command(self.program, file),
+        }
     }
 
     fn diagram(&self, failure: Option<usize>) -> Option<(u64, Diagram)> {

@@ -25,9 +25,11 @@ pub(super) fn render(summary: &Summary, program: &str) -> askama::Result<String>
     for property in &summary.properties {
         let failures: Vec<_> =
             summary.failures.iter().filter(|failure| failure.property == property.name).collect();
-        let details = failures
-            .iter()
-            .flat_map(|it| [printable(&it.explanation), replay_command(program, &it.file)]);
+        let repeat = |file| match summary.is_from_files {
+            true => printable(&summary.command),
+            false => replay_command(program, file),
+        };
+        let details = failures.iter().flat_map(|it| [printable(&it.explanation), repeat(&it.file)]);
         let problem = match (failures.first(), property.verdict) {
             (Some(first), _) => Some(("failure", printable(&first.explanation), details.collect())),
             (None, Conclusion::Holds) => None,

@@ -31,7 +31,7 @@ pub(crate) fn write(results: &Results, program: &str, out: &Path) -> Result<Path
         &out.join("junit.xml"),
         junit::render(&results.summary, program).map_err(unrenderable)?,
     )?;
-    if let Some(story) = results.stories.first() {
+    if let Some(story) = results.stories.first().filter(|_| !results.summary.is_from_files) {
         let log = Log::of(&story.history);
         if !log.is_empty() {
             write_whole(&out.join("history.edn"), log.to_edn())?;

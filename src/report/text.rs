@@ -73,6 +73,9 @@ pub(crate) fn parameter_text(value: &Value) -> String {
 
 /// What was run, in one line.
 pub(super) fn scale(summary: &Summary) -> String {
+    if summary.is_from_files {
+        return format!("{} judged as {}", counted(summary.runs, "history file"), summary.workload);
+    }
     let faults = match summary.nemeses.is_empty() {
         true => "with no faults".to_owned(),
         false => format!("under {}", summary.nemeses.join(" and ")),

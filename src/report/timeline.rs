@@ -4,6 +4,7 @@ use std::fmt::Write;
 
 use super::text::printable;
 use crate::campaign::Story;
+use crate::check::Evidence;
 
 /// One line for each event. Those of the witness begin with `>`.
 pub(crate) fn timeline(story: &Story) -> String {
@@ -22,6 +23,13 @@ pub(crate) fn timeline(story: &Story) -> String {
             micros % 1000,
             printable(&line)
         );
+    }
+    if let Some(Evidence::Order { legal, .. }) = &story.evidence
+        && !legal.is_empty()
+    {
+        let step = |&at: &usize| format!("{} {}", history.who(at), history.describe(at));
+        let steps: Vec<_> = legal.iter().map(step).collect();
+        let _ = writeln!(text, "The longest legal order ends: {}", printable(&steps.join("; ")));
     }
     text
 }

@@ -1,6 +1,8 @@
 //! The `misrule` binary, run as a user would run it.
 
 mod bad_input;
+mod check;
+mod corpus;
 mod determinism;
 mod engines;
 mod exploration;

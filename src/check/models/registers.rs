@@ -1,0 +1,204 @@
+//! Registers and the mutex, whose states are small.
+
+use std::collections::BTreeMap;
+
+use rustc_hash::FxHashMap;
+
+use super::Case;
+use crate::check::Verdict;
+use crate::check::judgement::Unfit;
+use crate::check::linearizable::Machine;
+use crate::check::object::{Object, class, judge_each, lacks};
+use crate::history::{Id, NIL, Value};
+
+struct Cell {
+    initial: Id,
+}
+
+/// Every operation on a cell may demand a value and may leave one.
+struct Swap {
+    finds: Option<Id>,
+    leaves: Option<Id>,
+}
+
+impl Machine for Cell {
+    type State = Id;
+    type Step = Swap;
+
+    fn initial(&self) -> Id {
+        self.initial
+    }
+
+    fn apply(&self, state: &Id, step: &Swap) -> Option<Id> {
+        step.finds.is_none_or(|value| value == *state).then(|| step.leaves.unwrap_or(*state))
+    }
+
+    fn is_read_only(&self, step: &Swap) -> bool {
+        step.leaves.is_none() || step.leaves == step.finds
+    }
+}
+
+impl Swap {
+    fn class(&self) -> u64 {
+        u64::from(self.finds.unwrap_or(Id::MAX)) << 32 | u64::from(self.leaves.unwrap_or(Id::MAX))
+    }
+}
+
+impl Case<'_> {
+    pub(super) fn register(&self, has_cas: bool) -> Result<Verdict, Unfit> {
+        let (log, mut ids) = (self.log, self.log.ids());
+        let (cell, mut object) = (Cell { initial: ids.of_value(self.initial) }, Object::default());
+        for entry in self.entries {
+            let (finds, leaves) = match log.f(entry) {
+                "read" => (Some(ids.of(log.at(entry.output))), None),
+                "write" => (None, Some(ids.of(log.argument(entry)))),
+                "cas" if has_cas => {
+                    let pair = log.argument(entry).tuple().or(log.at(entry.input).tuple());
+                    let [old, new] =
+                        pair.ok_or_else(|| Unfit::new(entry, "`cas` takes a pair [old new]"))?;
+                    (Some(ids.of(old)), Some(ids.of(new)))
+                }
+                _ if has_cas => {
+                    return Err(lacks(log, entry, "cas-register", "`read`, `write` and `cas`"));
+                }
+                _ => return Err(lacks(log, entry, "register", "`read` and `write`")),
+            };
+            let step = Swap { finds, leaves };
+            let class = step.class();
+            object.add(&cell, entry, step, class);
+        }
+        Ok(object.judge(&cell, log, self.order, self.rules.budget))
+    }
+
+    pub(super) fn mutex(&self) -> Result<Verdict, Unfit> {
+        let (cell, mut object) = (Cell { initial: 0 }, Object::default());
+        for entry in self.entries {
+            let held = match self.log.f(entry) {
+                "acquire" => 1,
+                "release" => 0,
+                _ => return Err(lacks(self.log, entry, "mutex", "`acquire` and `release`")),
+            };
+            object.add(
+                &cell,
+                entry,
+                Swap { finds: Some(1 - held), leaves: Some(held) },
+                held.into(),
+            );
+        }
+        Ok(object.judge(&cell, self.log, self.order, self.rules.budget))
+    }
+
+    pub(super) fn multi_register(&self) -> Result<Verdict, Unfit> {
+        let (log, mut ids) = (self.log, self.log.ids());
+        let mut cells = Cells { initial: FxHashMap::default(), otherwise: NIL };
+        match self.initial {
+            Value::Map(values) => {
+                cells
+                    .initial
+                    .extend(values.iter().map(|(k, v)| (ids.of_value(k), ids.of_value(v))));
+            }
+            value => cells.otherwise = ids.of_value(value),
+        }
+        let (mut groups, mut parsed) = (Groups::default(), Vec::new());
+        for entry in self.entries {
+            let shape = || {
+                Unfit::new(
+                    entry,
+                    "a multi-register operation is a list of [:read k v] and [:write k v]",
+                )
+            };
+            let mut accesses = Vec::new();
+            for step in log.argument(entry).items().ok_or_else(shape)? {
+                let [f, key, value] = step.tuple().ok_or_else(shape)?;
+                let is_write = match &*f.as_str().unwrap_or("").to_ascii_lowercase() {
+                    "r" | "read" => false,
+                    "w" | "write" => true,
+                    _ => return Err(shape()),
+                };
+                if is_write || entry.is_ok() {
+                    accesses.push(Access { is_write, key: ids.of(key), value: ids.of(value) });
+                    groups.join(accesses[0].key, ids.of(key));
+                }
+            }
+            parsed.push(accesses);
+        }
+        let mut objects: BTreeMap<Id, Object<_>> = BTreeMap::new();
+        for (entry, accesses) in self.entries.iter().zip(parsed) {
+            let group =
+                accesses.first().filter(|_| self.is_local()).map_or(NIL, |it| groups.root(it.key));
+            objects.entry(group).or_default().add(
+                &cells,
+                entry,
+                accesses,
+                class(log, &mut ids, entry),
+            );
+        }
+        Ok(judge_each(&cells, objects.values(), log, self.order, self.rules.budget))
+    }
+}
+
+struct Access {
+    is_write: bool,
+    key: Id,
+    value: Id,
+}
+
+/// Many registers. The state lists those that were written, by key.
+struct Cells {
+    initial: FxHashMap<Id, Id>,
+    otherwise: Id,
+}
+
+impl Machine for Cells {
+    type State = Vec<(Id, Id)>;
+    type Step = Vec<Access>;
+
+    fn initial(&self) -> Self::State {
+        Vec::new()
+    }
+
+    fn apply(&self, state: &Self::State, step: &Vec<Access>) -> Option<Self::State> {
+        let mut state = state.clone();
+        for &Access { is_write, key, value } in step {
+            match state.binary_search_by_key(&key, |cell| cell.0) {
+                Ok(at) if is_write => state[at].1 = value,
+                Err(at) if is_write => state.insert(at, (key, value)),
+                Ok(at) if state[at].1 == value => {}
+                Err(_) if *self.initial.get(&key).unwrap_or(&self.otherwise) == value => {}
+                _ => return None,
+            }
+        }
+        Some(state)
+    }
+
+    fn is_read_only(&self, step: &Vec<Access>) -> bool {
+        step.iter().all(|access| !access.is_write)
+    }
+
+    fn bytes(&self, state: &Self::State) -> usize {
+        8 * state.len()
+    }
+}
+
+/// Keys that some operation uses together. Different groups can be judged apart.
+#[derive(Default)]
+struct Groups(FxHashMap<Id, Id>);
+
+impl Groups {
+    fn root(&mut self, key: Id) -> Id {
+        let root =
+            std::iter::successors(Some(key), |key| self.0.get(key).copied()).last().unwrap_or(key);
+        let mut key = key;
+        while key != root {
+            key = self.0.insert(key, root).unwrap_or(root);
+        }
+        root
+    }
+
+    fn join(&mut self, one: Id, other: Id) {
+        let (one, other) = (self.root(one), self.root(other));
+        if one != other {
+            self.0.insert(other, one);
+        }
+    }
+}

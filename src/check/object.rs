@@ -1,0 +1,189 @@
+//! Judges the operations on one object, and explains a failure with a few of them.
+
+use super::judgement::{Unfit, violated};
+use super::linearizable::{self, Call, Machine, Search};
+use super::{Budget, Evidence, Verdict, sequential};
+use crate::history::{Entry, Ids, Log, NEVER, Status};
+
+/// Which order the operations must keep.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Order {
+    Linearizable,
+    Sequential,
+}
+
+/// The operations that may have taken effect, in order of invocation.
+pub(super) struct Object<Step> {
+    pub calls: Vec<Call<Step>>,
+    pub entries: Vec<Entry>,
+}
+
+impl<Step> Default for Object<Step> {
+    fn default() -> Self {
+        Object { calls: Vec::new(), entries: Vec::new() }
+    }
+}
+
+impl<Step> Object<Step> {
+    /// Leaves out operations that failed, and reads with no result.
+    pub fn add(
+        &mut self,
+        machine: &impl Machine<Step = Step>,
+        entry: &Entry,
+        step: Step,
+        class: u64,
+    ) {
+        if entry.is_ok() || entry.status == Status::Info && !machine.is_read_only(&step) {
+            self.calls.push(Call { step, start: entry.invoked, end: entry.end(), class });
+            self.entries.push(*entry);
+        }
+    }
+
+    pub fn judge<M>(&self, machine: &M, log: &Log, order: Order, budget: Budget) -> Verdict
+    where
+        M: Machine<Step = Step>,
+    {
+        let found = match order {
+            Order::Linearizable => linearizable::search(machine, &self.calls, budget),
+            Order::Sequential => self.search_sequential(machine, budget),
+        };
+        match found {
+            Ok(Search::Legal) => Verdict::Holds {
+                examined: self.calls.iter().filter(|call| call.end != NEVER).count() as u64,
+            },
+            Ok(Search::Impossible { stuck, legal }) => {
+                self.explain(machine, log, order, stuck, &legal)
+            }
+            Err(spent) => budget.unknown(spent),
+        }
+    }
+
+    /// A linearization is a sequential order too, and far quicker to find.
+    fn search_sequential<M: Machine<Step = Step>>(
+        &self,
+        machine: &M,
+        budget: Budget,
+    ) -> Result<Search, super::judgement::Spent> {
+        let quick = Budget { steps: budget.steps / 10, ..budget };
+        if linearizable::search(machine, &self.calls, quick) == Ok(Search::Legal) {
+            return Ok(Search::Legal);
+        }
+        let processes: Vec<_> = self.entries.iter().map(|entry| entry.process).collect();
+        sequential::search(machine, &self.calls, &processes, budget)
+    }
+
+    fn explain<M>(
+        &self,
+        machine: &M,
+        log: &Log,
+        order: Order,
+        stuck: usize,
+        legal: &[usize],
+    ) -> Verdict
+    where
+        M: Machine<Step = Step>,
+    {
+        let (calls, call) = (&self.calls, &self.calls[stuck]);
+        let is_write = |other: &usize| !machine.is_read_only(&calls[*other].step);
+        let is_before = |other: &usize| match order {
+            Order::Linearizable => calls[*other].end < call.start,
+            Order::Sequential => {
+                *other < stuck && self.entries[*other].process == self.entries[stuck].process
+            }
+        };
+        let begun =
+            || (0..calls.len()).filter(|&other| other != stuck && calls[other].start < call.end);
+        let before = || begun().filter(is_before);
+        let enables = |other: &usize| {
+            let state = machine.apply(&machine.initial(), &calls[*other].step);
+            state.is_some_and(|state| {
+                state != machine.initial() && machine.apply(&state, &call.step).is_some()
+            })
+        };
+        let candidates = [
+            before().filter(is_write).max_by_key(|&other| calls[other].end),
+            begun().rfind(enables),
+            before().max_by_key(|&other| calls[other].end),
+        ];
+        let during = legal.iter().rev().copied().filter(|other| !is_before(other));
+        let overlapping =
+            begun().rev().filter(|other| !is_before(other) && calls[*other].end != NEVER);
+        let mut context = Vec::new();
+        for other in
+            candidates.into_iter().flatten().chain(during.take(2)).chain(overlapping.take(1))
+        {
+            if context.len() < 4 && other != stuck && !context.contains(&other) {
+                context.push(other);
+            }
+        }
+        context.sort_unstable();
+
+        let phrase = |call: &usize| log.phrase(&self.entries[*call]);
+        let mut text = format!("no order of the operations explains {}", phrase(&stuck));
+        if !context.is_empty() {
+            text += &format!(
+                ", given {}",
+                context.iter().map(phrase).collect::<Vec<_>>().join(" and ")
+            );
+        }
+        let kind = if order == Order::Sequential { "not-sequential" } else { "not-linearizable" };
+        let legal = legal.iter().map(|&other| calls[other].start as usize).collect();
+        let witness = context.iter().chain([&stuck]).map(|&call| &self.entries[call]);
+        violated(kind, text, witness)
+            .with_evidence(Evidence::Order { legal, stuck: call.start as usize })
+    }
+}
+
+/// Equal for uncertain operations with the same function and argument.
+pub(super) fn class(log: &Log, ids: &mut Ids, entry: &Entry) -> u64 {
+    if entry.status != Status::Info {
+        return 0;
+    }
+    let parts = (log.f(entry), log.at(entry.key).to_value(), log.at(entry.input).to_value());
+    ids.of_value(&parts.into()).into()
+}
+
+/// The first violation, or else an unknown, or else all that was examined.
+pub(super) fn all(verdicts: impl IntoIterator<Item = Verdict>) -> Verdict {
+    let mut overall = Verdict::Holds { examined: 0 };
+    for verdict in verdicts {
+        match (&mut overall, verdict) {
+            (_, violated @ Verdict::Violated(_)) => return violated,
+            (Verdict::Holds { examined }, Verdict::Holds { examined: more }) => *examined += more,
+            (Verdict::Holds { .. }, unknown) => overall = unknown,
+            _ => {}
+        }
+    }
+    overall
+}
+
+/// Judges independent objects. Each gets a short try first, so that a hard one cannot hide a plain fault.
+pub(super) fn judge_each<'a, M: Machine<Step: 'a>>(
+    machine: &M,
+    objects: impl IntoIterator<Item = &'a Object<M::Step>>,
+    log: &Log,
+    order: Order,
+    budget: Budget,
+) -> Verdict {
+    let mut hard = Vec::new();
+    let easy = all(objects.into_iter().filter_map(|object| {
+        let steps = budget.steps.min(20_000 + 100 * object.calls.len() as u64);
+        let verdict = object.judge(machine, log, order, Budget { steps, ..budget });
+        if matches!(verdict, Verdict::Unknown(_)) {
+            hard.push(object);
+            return None;
+        }
+        Some(verdict)
+    }));
+    all([easy]
+        .into_iter()
+        .chain(hard.iter().map(|object| object.judge(machine, log, order, budget))))
+}
+
+pub(super) fn lacks(log: &Log, entry: &Entry, model: &str, functions: &str) -> Unfit {
+    let cause = match log.f(entry) {
+        "" => format!("the event has no `f`; the {model} model has {functions}"),
+        f => format!("the {model} model has {functions}, but no `{f}`"),
+    };
+    Unfit::new(entry, cause)
+}
