@@ -189,6 +189,18 @@ impl Analysis<'_> {
         level: Isolation,
         budget: Budget,
     ) -> Result<(), Spent> {
+        // An order that meets a stronger level meets this one, and is often far quicker to find.
+        let quick = Budget { steps: budget.steps / 10, ..budget };
+        for stronger in [Isolation::StrictSerializable, Isolation::StrongSnapshotIsolation] {
+            if stronger != level
+                && stronger.forbids(level.demand())
+                && !self.anomalies.iter().any(|anomaly| stronger.forbids(anomaly.demand))
+                && versions::refute(&self.graph, self.entries, open, stronger.demand(), quick)
+                    == Ok(None)
+            {
+                return Ok(());
+            }
+        }
         let Some(pairs) =
             versions::refute(&self.graph, self.entries, open, level.demand(), budget)?
         else {
