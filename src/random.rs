@@ -22,6 +22,7 @@ pub(crate) struct Key(pub u64);
 
 impl Key {
     /// Ignores case, `-` and `_`, so that a script's `accept-sync` names the variant `AcceptSync`.
+    #[inline]
     pub const fn named(name: &str) -> Key {
         let bytes = name.as_bytes();
         let mut hash = 0xcbf2_9ce4_8422_2325_u64;

@@ -116,6 +116,12 @@ impl Test {
         Test { seeds: 0..count, ..self }
     }
 
+    /// Chooses how to look for failures.
+    pub fn strategy(mut self, strategy: crate::Strategy) -> Test {
+        self.sweep.strategy = strategy;
+        self
+    }
+
     /// Chooses what runs the nodes' tasks.
     pub fn engine(self, engine: Engine) -> Test {
         Test { engine: Some(engine), ..self }

@@ -28,7 +28,7 @@ impl Strategy {
     /// A seed's run depends on the earlier seeds of its block, and on no others. Blocks start at
     /// multiples of this, so that neither threads nor shards change any run.
     pub(crate) fn memory(self) -> u64 {
-        if self == Strategy::Guided { 1_024 } else { 1 }
+        if self == Strategy::Guided { 2_048 } else { 1 }
     }
 }
 
@@ -61,7 +61,7 @@ impl Searcher {
     pub fn attempt(&mut self, seed: u64) -> Attempt {
         /// One run in this many starts afresh, as do the first few of a block.
         const FRESH: u64 = 4;
-        const RIVALS: u64 = 16;
+        const RIVALS: u64 = 32;
         let mode = if self.strategy == Strategy::Random { Mode::AsWritten } else { Mode::Swarm };
         let choices = Choices::new(seed);
         let draw =
@@ -70,16 +70,26 @@ impl Searcher {
             return Attempt { seed, variation: Variation { mode, branches: Vec::new() } };
         }
         let rivals = (0..RIVALS).map(|rival| draw(10 + rival, self.leads.len() as u64) as usize);
-        let chosen = rivals.min_by_key(|&lead| self.leads[lead].wear).unwrap_or(0);
+        let chosen = rivals.min_by_key(|&lead| self.cost(&self.leads[lead])).unwrap_or(0);
         let lead = &mut self.leads[chosen];
         lead.wear += 1;
-        // Mostly just after the feature, and sometimes a good while after.
+        // Mostly just after the feature, sometimes a good while after, and sometimes on the way to it.
         let left = self.window.as_nanos() - lead.time.as_nanos();
-        let time = lead.time.plus(1 + (draw(1, left as u64) >> (2 + draw(2, 8))) as i64);
+        let time = if draw(3, 4) == 0 {
+            lead.time.plus(-((draw(1, lead.time.as_nanos() as u64) >> (2 + draw(2, 8))) as i64))
+        } else {
+            lead.time.plus(1 + (draw(1, left as u64) >> (2 + draw(2, 8))) as i64)
+        };
         let mut attempt = Attempt::clone(&lead.attempt);
         attempt.variation.branches.retain(|(branch, _)| *branch < time);
         attempt.variation.branches.push((time, seed));
         attempt
+    }
+
+    /// Rare leads are the best, unless there is no time left to follow them.
+    fn cost(&self, lead: &Lead) -> u64 {
+        let eighths_gone = (lead.time.as_nanos() / (self.window.as_nanos() / 8 + 1)) as u64;
+        lead.wear * (8 + eighths_gone * eighths_gone)
     }
 
     pub fn learn(&mut self, attempt: &Attempt, features: &[(u64, Time)]) {

@@ -58,11 +58,25 @@ pub(super) struct Style {
     pub focus: Option<Key>,
     /// When its time comes, it waits for a step of this sort and then this many more by the same node.
     pub aim: Option<(Step, u64)>,
+    /// It passes over nodes with no tag, as long as some node has one.
+    pub is_for_tagged: bool,
+    /// Its aim passes over nodes that have synced all that they wrote.
+    pub is_for_unsynced: bool,
+    /// Its delays are from the upper end of their range.
+    pub is_slow: bool,
 }
 
 impl Style {
-    pub const AS_WRITTEN: Style =
-        Style { is_on: true, pace: 1, brevity: 1, focus: None, aim: None };
+    pub const AS_WRITTEN: Style = Style {
+        is_on: true,
+        pace: 1,
+        brevity: 1,
+        focus: None,
+        aim: None,
+        is_for_tagged: false,
+        is_for_unsynced: false,
+        is_slow: false,
+    };
 
     pub fn swarm(fault: &Fault, key: Key, choices: &Choices) -> Style {
         if !fault.is_left_to_chance() {
@@ -71,19 +85,28 @@ impl Style {
         let draw = |what: u64, bound| {
             choices.below(key.and(const { Key::named("swarm") }).with(what), bound)
         };
-        let eighths_on = 2 + choices.below(const { Key::named("swarm size") }, 4);
-        let pace = 1 << draw(1, 5);
+
+        let sixteenths_on = 5 + choices.below(const { Key::named("swarm size") }, 8);
+        let pace = 2 << draw(1, 4);
         let can_aim = matches!(fault.kind, Kind::Crash | Kind::Pause | Kind::Partition)
             && (fault.at.is_some() || fault.every.is_some() || fault.on.is_some())
             && fault.on.as_ref().is_none_or(|on| on.step.is_none() && on.node.is_none());
-        let step = [Step::Send, Step::Log, Step::Enter, Step::Enter][draw(2, 4) as usize];
+        let is_for_unsynced = fault.kind == Kind::Crash && draw(9, 4) == 0;
+        let step = if is_for_unsynced {
+            Step::Send
+        } else {
+            [Step::Send, Step::Log, Step::Enter, Step::Enter][draw(2, 4) as usize]
+        };
         let aim =
-            (can_aim && draw(3, 3) > 0).then(|| (step, [0, 0, 1, 2, 3, 6][draw(4, 6) as usize]));
+            (can_aim && draw(3, 8) < 5).then(|| (step, [0, 0, 1, 2, 3, 6][draw(4, 6) as usize]));
         let is_focused = (aim.is_some() || fault.kind.acts_on_messages()) && draw(5, 3) > 0;
         Style {
-            is_on: draw(0, 8) < eighths_on,
+            is_on: draw(0, 16) < sixteenths_on,
             pace,
-            brevity: [1, pace, pace, 8 * pace][draw(6, 4) as usize],
+            is_for_tagged: draw(8, 2) == 0,
+            is_for_unsynced,
+            is_slow: draw(10, 2) == 0,
+            brevity: 1 << draw(6, 5),
             focus: is_focused.then(|| Key(draw(7, u64::MAX))),
             aim,
         }

@@ -4,6 +4,7 @@
 
 use rustc_hash::FxHashMap;
 
+use super::network::Header;
 use super::world::World;
 use crate::nemesis::Step;
 use crate::random::Key;
@@ -18,11 +19,16 @@ struct Trail {
     state: Key,
     /// Its last receipt or entry: the likely cause of what it does next.
     cause: Key,
+    /// Its last three states, oldest first.
+    past: [Key; 3],
+    /// How many messages had been sent when it entered each of them.
+    entered: [u64; 3],
 }
 
 pub(super) struct Coverage {
     trails: Vec<Trail>,
     counts: FxHashMap<Key, u32>,
+    sends: u64,
     pub reached: Vec<(u64, Time)>,
 }
 
@@ -32,11 +38,14 @@ impl Coverage {
             role: Key(roster.role_index(node) as u64),
             state: Key(0),
             cause: Key(0),
+            past: [Key(0); 3],
+            entered: [0; 3],
         };
         let counts = FxHashMap::with_capacity_and_hasher(128, Default::default());
         Coverage {
             trails: roster.all().iter().map(trail).collect(),
             counts,
+            sends: 0,
             reached: Vec::with_capacity(256),
         }
     }
@@ -52,6 +61,13 @@ impl Coverage {
     /// Observes how many nodes of each role are in each state, whichever they are.
     fn enter(&mut self, node: NodeId, state: Key, now: Time) {
         (self.trails[node.index()].state, self.trails[node.index()].cause) = (state, state);
+        let trail = &mut self.trails[node.index()];
+        let path = trail.past.iter().fold(trail.role, |path, state| path.and(*state)).and(state);
+        (trail.past, trail.entered) = (
+            [trail.past[1], trail.past[2], state],
+            [trail.entered[1], trail.entered[2], self.sends],
+        );
+        self.observe(path, now);
         let census = self
             .trails
             .iter()
@@ -68,7 +84,7 @@ impl World {
 
     pub(super) fn cover_step(&mut self, node: NodeId, step: Step, name: Key) {
         let Some((coverage, now)) = self.coverage() else { return };
-        let Trail { role, state, cause } = coverage.trails[node.index()];
+        let Trail { role, state, cause, .. } = coverage.trails[node.index()];
         let what = name.with(step as u64);
         match step {
             Step::Receive => {
@@ -83,9 +99,34 @@ impl World {
         }
     }
 
+    pub(super) fn cover_send(&mut self, id: u64) {
+        if let Some((coverage, _)) = self.coverage() {
+            coverage.sends = id + 1;
+        }
+    }
+
+    /// A message that has outlived states of its sender or its addressee is a classic source of bugs.
+    pub(super) fn cover_receipt(&mut self, header: Header) {
+        let Some((coverage, now)) = self.coverage() else { return };
+        let [from, to] = [header.from, header.to].map(|node| coverage.trails[node.index()]);
+        let outlived =
+            |trail: Trail| trail.entered.iter().filter(|&&sends| sends > header.id).count();
+        if outlived(from) + outlived(to) > 0 {
+            let since =
+                to.past[3 - outlived(to)..].iter().fold(to.state, |since, state| since.and(*state));
+            coverage.observe(header.word.key.and(since).with(outlived(from).min(1) as u64), now);
+        }
+    }
+
+    pub(super) fn cover_loss(&mut self, node: NodeId, record: Key) {
+        if let Some((coverage, now)) = self.coverage() {
+            coverage.observe(coverage.trails[node.index()].state.and(record).and(RESTART), now);
+        }
+    }
+
     pub(super) fn cover_restart(&mut self, node: NodeId) {
         if let Some((coverage, now)) = self.coverage() {
-            let Trail { role, state, cause } = coverage.trails[node.index()];
+            let Trail { role, state, cause, .. } = coverage.trails[node.index()];
             coverage.observe(role.and(state).and(cause).and(RESTART), now);
             coverage.enter(node, RESTART, now);
         }

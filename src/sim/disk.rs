@@ -42,6 +42,12 @@ pub(super) struct DiskState {
     pub waiters: Vec<Waker>,
 }
 
+impl DiskState {
+    pub fn has_unsynced(&self) -> bool {
+        self.records.len() > self.synced
+    }
+}
+
 impl World {
     /// The disk's faults of this mode, as places in `faults`, each with its delay.
     fn disk_faults(&self, node: NodeId, wanted: DiskMode) -> impl Iterator<Item = (usize, i64)> {
@@ -174,6 +180,10 @@ impl World {
             // Half the time all is lost, and otherwise any amount.
             None => self.draw(node, KEPT, 2 * (unsynced + 1)).saturating_sub(unsynced + 1),
         };
+        if kept < unsynced {
+            let disk = &self.nodes[node.index()].disk;
+            self.cover_loss(node, disk.records[disk.synced + kept as usize].0.key);
+        }
         let disk = &mut self.nodes[node.index()].disk;
         disk.synced += kept as usize;
         disk.records.truncate(disk.synced);

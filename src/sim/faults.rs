@@ -52,7 +52,8 @@ impl World {
             self.cover_step(node, step, word.key);
         }
         if self.director.watches_steps() {
-            let point = Point { node, step, name: word.text, key: word.key };
+            let has_unsynced = self.nodes[node.index()].disk.has_unsynced();
+            let point = Point { node, step, name: word.text, key: word.key, has_unsynced };
             self.director
                 .reach(point, self.now)
                 .into_iter()

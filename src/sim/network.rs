@@ -124,6 +124,7 @@ impl World {
         let id = self.network.next_id;
         self.network.next_id += 1;
         parcel.header.id = id;
+        self.cover_send(id);
         let link_key = self.nodes[from.index()].key.and(self.nodes[to.index()].key).and(word.key);
         self.digest(link_key.0 ^ parcel.body.fingerprint());
         self.trace(Some(from), || EventKind::Send {
@@ -235,6 +236,9 @@ impl World {
     pub(super) fn receive(&mut self, header: Header) {
         let Header { id, from, to, word, .. } = header;
         self.digest(id.rotate_right(20));
+        if self.coverage.is_some() {
+            self.cover_receipt(header);
+        }
         self.trace(Some(to), || EventKind::Receive { id, from, name: word.text.into() });
         if from != to {
             self.reach(to, Step::Receive, word);

@@ -9,5 +9,6 @@ mod exploration;
 mod outputs;
 mod replay;
 mod sandbox;
+mod search;
 mod suites;
 mod verdicts;

@@ -9,3 +9,4 @@ mod misbehaviour;
 mod node_faults;
 mod probe;
 mod sockets;
+mod variations;

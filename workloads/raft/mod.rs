@@ -19,7 +19,7 @@ const ONE_LEADER: &str = "one-leader-per-term";
 const AGREEMENT: &str = "agreement";
 
 pub fn register(catalogue: &mut Catalogue) {
-    let defaults = MiniRaft { servers: 3, clients: 2, duration: ms(400), bug: None };
+    let defaults = MiniRaft { servers: 3, clients: 2, duration: ms(300), bug: None };
     catalogue.add(
         "mini-raft",
         "A counter on a small Raft, with the classic mistakes as planted bugs",
@@ -55,12 +55,18 @@ enum Bug {
     CommitUnmatched,
     /// A voter compares the lengths of logs, and not their last terms.
     LongestLogWins,
-    /// A leader that is elected again keeps what it knew of its followers' logs.
-    StaleMatchIndex,
+    /// A voter answers before it has synced its vote.
+    VoteBeforeSync,
+    /// A candidate asks for votes before it has synced its new term.
+    RequestBeforeSync,
+    /// A candidate logs its new term, but not its vote for itself.
+    OwnVoteNotPersisted,
+    /// Only a repeat of a client's latest request is recognised, and not one of an earlier request.
+    OldRetryApplied,
     /// A follower acknowledges entries before it has synced them.
     AckBeforeSync,
-    /// A candidate forgets its own vote when it steps down for the term's leader.
-    VoteCleared,
+    /// A leader syncs its entries in the background, but counts its own copy at once.
+    LeaderCountsUnsynced,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -11,7 +11,7 @@ use super::log::{Entry, Log, Record};
 use super::{AGREEMENT, Bug, Message, ONE_LEADER};
 use crate::ms;
 
-const HEARTBEAT: Duration = ms(12);
+const HEARTBEAT: Duration = ms(15);
 const BATCH: usize = 8;
 
 /// What the servers have done between them. It belongs to the test, not to the system.
@@ -86,7 +86,7 @@ impl Server {
 
     fn wait_for_leader(&mut self) {
         let patience =
-            if self.node.buggify("impatient follower") { ms(2)..ms(20) } else { ms(25)..ms(50) };
+            if self.node.buggify("impatient follower") { ms(2)..ms(20) } else { ms(30)..ms(60) };
         self.timer = self.node.monotonic() + self.node.choose_duration("election", patience);
     }
 
@@ -101,12 +101,27 @@ impl Server {
     }
 
     async fn vote_for(&mut self, candidate: NodeId) -> Result {
-        match self.has(Bug::VoteNotPersisted) {
+        let is_own = candidate == self.node.id();
+        match self.has(Bug::VoteNotPersisted) || (is_own && self.has(Bug::OwnVoteNotPersisted)) {
             true => self.log.apply(Record::Voted(Some(candidate))),
             false => self.log.write(Record::Voted(Some(candidate)))?,
         }
-        self.log.disk.sync().await?;
+        self.sync_unless(self.has(if is_own {
+            Bug::RequestBeforeSync
+        } else {
+            Bug::VoteBeforeSync
+        }))
+        .await?;
         self.wait_for_leader();
+        Ok(())
+    }
+
+    async fn sync_unless(&self, is_in_background: bool) -> Result {
+        let disk = self.log.disk.clone();
+        match is_in_background {
+            true => self.node.spawn(async move { disk.sync().await }),
+            false => disk.sync().await?,
+        }
         Ok(())
     }
 
@@ -127,13 +142,7 @@ impl Server {
         self.node.always(ONE_LEADER, first == id, || {
             format!("{} already led term {term}", self.node.roster().name(first))
         });
-        let keeps_matches = self.has(Bug::StaleMatchIndex);
-        for progress in &mut self.progress {
-            *progress = Progress {
-                sent: self.log.entries.len(),
-                matched: if keeps_matches { progress.matched } else { 0 },
-            };
-        }
+        self.progress.fill(Progress { sent: self.log.entries.len(), matched: 0 });
         self.role = Role::Leader;
         self.node.tag("leader", true);
         self.replicate();
@@ -191,9 +200,6 @@ impl Server {
                 }
             }
             Message::Append { after, after_term, entries, committed, .. } if is_current => {
-                if matches!(self.role, Role::Candidate(_)) && self.has(Bug::VoteCleared) {
-                    self.log.write(Record::Voted(None))?;
-                }
                 self.follow(Some(from));
                 self.wait_for_leader();
                 self.accept(from, after, after_term, &entries, committed).await?;
@@ -228,7 +234,7 @@ impl Server {
             (Role::Leader, _) => {
                 // A retry is appended again, which also gives a new leader an entry of its own term to commit.
                 self.log.write(Record::Entry(Entry { term: self.log.term, client, serial }))?;
-                self.log.disk.sync().await?;
+                self.sync_unless(self.has(Bug::LeaderCountsUnsynced)).await?;
                 self.replicate();
             }
             (Role::Follower(Some(leader)), _) => {
@@ -265,13 +271,8 @@ impl Server {
         if self.has(Bug::TruncateAlways) && self.log.entries.len() > matched {
             self.log.write(Record::Truncate(matched))?;
         }
-        if self.has(Bug::AckBeforeSync) {
-            self.node.send(leader, Message::Accept { term, matched });
-            self.log.disk.sync().await?;
-        } else {
-            self.log.disk.sync().await?;
-            self.node.send(leader, Message::Accept { term, matched });
-        }
+        self.sync_unless(self.has(Bug::AckBeforeSync)).await?;
+        self.node.send(leader, Message::Accept { term, matched });
         self.apply(committed.min(if self.has(Bug::CommitUnmatched) {
             self.log.entries.len()
         } else {
@@ -301,8 +302,10 @@ impl Server {
                 format!("entry {index} is {entry:?} here, but was committed as {first:?}")
             });
             self.applied += 1;
-            let is_repeat =
-                self.sessions.get(&entry.client).is_some_and(|(latest, _)| *latest >= entry.serial);
+            let is_repeat = self.sessions.get(&entry.client).is_some_and(|(latest, _)| {
+                *latest == entry.serial
+                    || (*latest > entry.serial && !self.has(Bug::OldRetryApplied))
+            });
             if is_repeat && !self.has(Bug::RetryAppliedTwice) {
                 continue;
             }

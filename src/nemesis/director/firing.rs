@@ -105,7 +105,7 @@ impl Director {
             .collect();
         let first = varied.get(self.choices.below(BRANCH, varied.len() as u64) as usize).copied();
         // Most branches keep most of the swarm that got here.
-        let restyled_eighths = [1, 2, 4, 8][self.choices.below(BRANCH.with(1), 4) as usize];
+        let restyled_eighths = 1 << self.choices.below(BRANCH.with(1), 3);
         self.openings.retain(|opening| !varied.contains(&opening.rule));
         let mut calls = Vec::new();
         for &index in &varied {
@@ -201,7 +201,14 @@ impl Director {
         let is_in_window = now.as_nanos() < self.plan.window_nanos;
         let progress = &mut self.progress[index];
         if let Some((step, later)) = progress.style.aim {
-            let is_found = step == point.step && progress.style.is_about(point.key);
+            let is_passed_over = || {
+                self.standings[point.node.index()].tags == 0
+                    && self.standings.iter().any(|node| node.tags != 0)
+            };
+            let is_found = step == point.step
+                && progress.style.is_about(point.key)
+                && !(progress.style.is_for_tagged && is_passed_over())
+                && (point.has_unsynced || !progress.style.is_for_unsynced);
             progress.following = match progress.following {
                 None if is_found && rule.target.admits(point.node, &self.standings) => {
                     Some((point.node, later))

@@ -67,7 +67,10 @@ impl Director {
             if fate.is_dropped || !is_possible || !self.spend(rule) {
                 continue;
             }
-            let by = rule.fault.by.map_or(0, |by| self.draw(by, rule.key.and(BY).and(sending.key)));
+            let by = rule
+                .fault
+                .by
+                .map_or(0, |by| self.draw_delay(index, by, rule.key.and(BY).and(sending.key)));
             match rule.fault.kind {
                 Kind::Drop => fate.is_dropped = true,
                 Kind::Delay => fate.delay_nanos = fate.delay_nanos.saturating_add(by),

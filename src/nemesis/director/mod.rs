@@ -35,6 +35,8 @@ pub(crate) struct Point {
     pub step: Step,
     pub name: &'static str,
     pub key: Key,
+    /// Whether a crash now could lose records.
+    pub has_unsynced: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -182,11 +184,15 @@ impl Director {
             .as_ref()
             .map_or(matches!(moment, Moment::After(..)), |watch| watch.nodes.is_none());
         let actor = if let Moment::After(point, _) = moment { Some(point.node) } else { None };
+        let tagged = || {
+            let tagged = self.standings.iter().position(|node| node.tags != 0);
+            tagged.filter(|_| self.progress[index].style.is_for_tagged).map(NodeId::new)
+        };
         let victims = rule.target.draw(
             &self.choices,
             key.and(TARGET),
             &self.standings,
-            actor.filter(|_| watches_target),
+            actor.filter(|_| watches_target).or_else(tagged),
         );
         if rule.fault.kind.acts_on_messages() {
             let is_aimed = rule.fault.target.is_some() && !watches_target;
@@ -248,6 +254,11 @@ impl Director {
 
     fn draw(&self, span: Span, key: Key) -> i64 {
         span.draw(&self.choices, key, self.plan.window_nanos)
+    }
+
+    fn draw_delay(&self, rule: usize, by: Span, key: Key) -> i64 {
+        let draws = if self.progress[rule].style.is_slow { 4 } else { 0 };
+        (0..draws).map(|again| self.draw(by, key.with(again))).fold(self.draw(by, key), i64::max)
     }
 
     fn draw_rate(&self, rate: Range<Chance>, key: Key) -> i64 {

@@ -167,6 +167,7 @@ impl<M: Data> Node<M> {
     }
 
     /// A number in `0..bound`. Each name has its own sequence, so one choice never shifts another.
+    #[inline]
     pub fn choose(&self, name: &str, bound: u64) -> u64 {
         self.handle.step().draw(self.id(), Key::named(name), bound)
     }
@@ -186,6 +187,7 @@ impl<M: Data> Node<M> {
     }
 
     /// A duration in `range`, both ends included.
+    #[inline]
     pub fn choose_duration(
         &self,
         name: &str,
@@ -197,6 +199,7 @@ impl<M: Data> Node<M> {
 
     /// True, unless shrinking has found that a failure does not need this step. Ask before each client
     /// operation, after drawing it, and leave it out if the answer is no.
+    #[inline]
     pub fn keeps(&self, point: &'static str) -> bool {
         let is_kept = self.handle.act(|world| {
             let nth = world.count_draw(self.id(), Key::named(point));
@@ -209,6 +212,7 @@ impl<M: Data> Node<M> {
     ///
     /// It is true only while faults act, under a script with `buggify = true`, such as `chaos`. Each run
     /// enables half of the points, and an enabled one is taken one time in four.
+    #[inline]
     pub fn buggify(&self, point: &'static str) -> bool {
         let key = const { Key::named("buggify") }.and(Key::named(point));
         let is_taken = self.handle.act(|world| {
