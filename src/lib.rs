@@ -80,5 +80,6 @@ pub use sim::{
     Cluster, Crashes, Data, Disk, DiskError, Exit, Incoming, Invocation, Link, Need, Node, Result,
     Workload,
 };
+pub use sim::{Cpu, Missed, Plant, Rendezvous, Reservation, Scope};
 pub use testing::{Outcome, Test, test, test_cluster};
 pub use time::Time;

@@ -61,6 +61,7 @@ impl History {
                     Loss::Dropped => "it is dropped",
                     Loss::Cut => "the link is cut",
                     Loss::Down => "it is down",
+                    Loss::Unawaited => "the rendezvous is over",
                     Loss::Reset => "the connection is broken",
                 };
                 format!("misses {message} from {}: {why}", name(from))
@@ -70,6 +71,7 @@ impl History {
             EventKind::Sync(records) => format!("has synced {}", counted(*records, "record")),
             EventKind::Log(line) => format!("logs: {line}"),
             EventKind::Fault { index, text, .. } => format!("fault {}: {text}", index + 1),
+            EventKind::OutOfBounds(what) => format!("is outside the stated bounds: {what}"),
             EventKind::Repair(index) => format!("fault {} ends", index + 1),
         }
     }

@@ -167,6 +167,8 @@ pub enum EventKind {
     },
     /// The fault with this index ended.
     Repair(usize),
+    /// The network or a disk broke the workload's stated bounds, in this way.
+    OutOfBounds(Name),
 }
 
 /// A vote on a transaction.
@@ -208,6 +210,8 @@ pub enum Loss {
     Down,
     /// Its connection had broken.
     Reset,
+    /// It was a frame of a rendezvous that one end had left.
+    Unawaited,
 }
 
 /// The name of a piece of work, an owner or a resource: `"election"`, or `("account", 3)`.

@@ -21,6 +21,8 @@ pub(super) enum Action {
         records: usize,
     },
     Alarm(NodeId),
+    /// A wait in true time is over.
+    Wake(Box<std::task::Waker>),
 }
 
 impl Action {
@@ -33,6 +35,7 @@ impl Action {
             Action::Heal => 2,
             Action::Boot(_)
             | Action::Deliver(_)
+            | Action::Wake(_)
             | Action::Reconnect(..)
             | Action::Synced { .. } => 3,
             Action::Alarm(_) => 4,

@@ -91,6 +91,8 @@ pub(crate) struct Settings {
     pub(super) link: Link,
     pub(super) links_between: Vec<(Group, Group, Link)>,
     pub(super) crashes: Crashes,
+    pub(super) delay_bound: Option<i64>,
+    pub rendezvous: Option<super::Rendezvous>,
     pub(super) linger: Option<i64>,
     pub event_limit: u64,
     pub(super) assertions: Vec<(&'static str, Assertion)>,
@@ -122,6 +124,8 @@ impl Setup {
             link: Link::default(),
             links_between: Vec::new(),
             crashes: Crashes::default(),
+            delay_bound: None,
+            rendezvous: None,
             linger: None,
             event_limit: 1_000_000,
             assertions: Vec::new(),
@@ -271,6 +275,19 @@ impl<M: Data> Cluster<M> {
     pub fn links_between(&mut self, one: Group, other: Group, link: Link) -> &mut Self {
         self.setup.settings.links_between.push((one, other, link));
         self
+    }
+
+    /// Lets nodes [offer](Node::offer) and [accept](Node::accept) messages, beside sending them.
+    pub fn rendezvous(&mut self, mode: super::Rendezvous) -> &mut Self {
+        self.setup.settings.rendezvous = Some(mode);
+        self.needs(Need::SubMillisecond)
+    }
+
+    /// States the longest that a message may take in a fault-free run. The history then tells of
+    /// each [breach](crate::history::History::first_breach).
+    pub fn delay_bound(&mut self, bound: Duration) -> &mut Self {
+        self.setup.settings.delay_bound = Some(nanos(bound));
+        self.needs(Need::SubMillisecond)
     }
 
     /// Where crashes can fall. The default is [`Crashes::Fine`].

@@ -278,6 +278,9 @@ impl World {
         let fault = &mut self.faults[place];
         if !std::mem::replace(&mut fault.is_effective, true) {
             self.director.took_effect(fault.injection.rule, fault.injection.index);
+            if let Effect::Disk { node, .. } = fault.injection.effect {
+                self.breach(node, "its disk is faulty");
+            }
         }
     }
 }

@@ -4,6 +4,7 @@
 //! through a `Simulation`, so faults are written once for every engine.
 
 mod agenda;
+mod bounds;
 mod clock;
 mod cluster;
 mod coverage;
@@ -18,6 +19,7 @@ mod network;
 mod node;
 mod progress;
 mod recorder;
+mod rendezvous;
 mod simulation;
 mod sockets;
 mod task;
@@ -31,7 +33,10 @@ pub use disk::DiskError;
 pub(crate) use hardware::Hardware;
 pub(crate) use logs::capture_logs;
 pub use need::Need;
+pub use node::{Cpu, Missed, Plant, Reservation, Scope};
 pub use node::{Disk, Incoming, Invocation, Node};
+pub(crate) use rendezvous::RECEIPT;
+pub use rendezvous::Rendezvous;
 pub(crate) use simulation::{Record, RunOptions, Simulation};
 pub(crate) use sockets::{Packet, Switch, Transit, Transport};
 pub use task::{Exit, Result};

@@ -203,6 +203,7 @@ impl World {
             arrival = arrival.max(*last);
             *last = arrival;
         }
+        self.judge_transit(parcel.header.from, arrival);
         if delay_nanos > 0 && !self.is_healed {
             self.quiet_from = self.quiet_from.max(arrival);
         }
@@ -217,6 +218,8 @@ impl World {
             self.lose(parcel.header, Loss::Down);
         } else if self.is_cut(from, to) {
             self.lose(parcel.header, Loss::Cut);
+        } else if self.settings.rendezvous.is_some() && parcel.is_frame() {
+            self.take_frame(parcel);
         } else if !self.network.can_call_again {
             self.on_hardware(|hardware| hardware.deliver(&mut parcel));
             self.nodes[to.index()].mail.put(Item::Message(parcel));
@@ -248,6 +251,7 @@ impl World {
     fn lose(&mut self, header: Header, why: Loss) {
         let Header { id, from, to, word, epoch, .. } = header;
         self.trace(Some(to), || EventKind::Lost { id, from, name: word.text.into(), why });
+        self.breach(to, "a message is lost");
         if epoch.is_some() && why != Loss::Reset {
             self.break_connection(from, to);
         }

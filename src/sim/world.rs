@@ -71,6 +71,7 @@ pub(super) struct World {
     pub orders: VecDeque<Order>,
     pub nodes: Vec<NodeState>,
     pub network: Network,
+    pub meetings: super::rendezvous::Meetings,
     pub recorder: Recorder,
     pub coverage: Option<Box<Coverage>>,
     pub timers_set: usize,
@@ -124,6 +125,7 @@ impl World {
             network: Network::new(roster.len()),
             recorder: Recorder { is_traced, ..Recorder::default() },
             coverage: options.is_covered.then(|| Box::new(Coverage::new(roster))),
+            meetings: Default::default(),
             timers_set: 0,
             operations: 0,
             faults: Vec::new(),
@@ -166,6 +168,7 @@ impl World {
                     self.finish_sync(node, records);
                 }
             }
+            Action::Wake(waker) => waker.wake(),
             Action::Alarm(node) => self.ring_alarm(node, due),
         }
     }

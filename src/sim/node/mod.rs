@@ -1,7 +1,11 @@
 //! The handle through which node code sees and touches the world.
 
+mod cpu;
 mod facts;
+mod meeting;
 mod messaging;
+mod plant;
+mod scope;
 mod storage;
 mod timing;
 
@@ -9,8 +13,11 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::rc::Rc;
 
+pub use cpu::{Cpu, Reservation};
 pub use facts::Invocation;
 pub use messaging::Incoming;
+pub use plant::Plant;
+pub use scope::{Missed, Scope};
 pub use storage::Disk;
 
 use super::data::Data;
