@@ -5,6 +5,8 @@ mod consensus;
 mod load;
 mod locks;
 mod raft;
+mod realtime;
+mod timed;
 
 use std::process::ExitCode;
 use std::time::Duration;
@@ -16,6 +18,8 @@ fn main() -> ExitCode {
     consensus::register(&mut catalogue);
     raft::register(&mut catalogue);
     commit::register(&mut catalogue);
+    realtime::register(&mut catalogue);
+    timed::register(&mut catalogue);
     locks::register(&mut catalogue);
     load::register(&mut catalogue);
     misrule::cli::main(&catalogue)

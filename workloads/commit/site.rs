@@ -5,14 +5,15 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use misrule::check::{Atomicity, Deadline, DeadlockFreedom};
-use misrule::history::{Decision, Due, Vote};
-use misrule::{Cluster, Crashes, Data, Group, Node, NodeId, Result, Time};
+use misrule::history::{Decision, Due, Label, Vote};
+use misrule::{Cluster, Crashes, Data, Node, NodeId, Result, Time};
 use serde::{Deserialize, Serialize};
 
+use super::wire::Wire;
 use crate::{ms, require, us};
 
-/// Each run has one transaction.
-const TXN: u64 = 1;
+/// The transaction of a run that has only one.
+pub const TXN: u64 = 1;
 const DECISION: &str = "the decision";
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -39,6 +40,16 @@ pub enum Stance {
     No,
     /// The seed chooses.
     Any,
+}
+
+impl Stance {
+    pub fn vote<M: Data>(self, node: &Node<M>) -> Vote {
+        match self {
+            Stance::Yes => Vote::Yes,
+            Stance::Any if node.chance("vote", 1, 2) => Vote::Yes,
+            Stance::No | Stance::Any => Vote::No,
+        }
+    }
 }
 
 impl Setting {
@@ -80,6 +91,12 @@ impl Setting {
         cluster.role("participant", self.participants, move |node| {
             participant(Site::boot(node, &setting))
         });
+        self.configure(cluster).check(Deadline::stated());
+        cluster.check(DeadlockFreedom);
+    }
+
+    /// Sets up the links, disks and phases, and checks atomicity.
+    pub fn configure<'a, M: Data>(&self, cluster: &'a mut Cluster<M>) -> &'a mut Cluster<M> {
         cluster
             .crashes(self.crashes)
             .latency(self.latency.clone())
@@ -87,8 +104,6 @@ impl Setting {
             .window(ms(50))
             .settle(self.deadline.max(self.timeout.saturating_mul(4)).saturating_mul(10))
             .check(Atomicity)
-            .check(Deadline::stated())
-            .check(DeadlockFreedom);
     }
 }
 
@@ -102,6 +117,8 @@ pub enum Record {
     Buffered,
     Commit,
     Abort,
+    /// The state of quorum commit between prepared and aborted.
+    Retreated,
 }
 
 impl Record {
@@ -114,43 +131,124 @@ impl Record {
     }
 }
 
+/// A record of one among several transactions.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Update(u64, Record);
+
+/// What an application adds to a site.
+pub trait Duty {
+    /// Whether it can vote yes just now.
+    fn is_able(&self) -> bool {
+        true
+    }
+
+    /// Carries out the decision. After a restart it is called again.
+    fn act(&self, txn: u64, decision: Decision);
+}
+
+/// One node's part in one transaction. The coordinator is the first node, and participants follow it.
+#[derive(Clone)]
 pub struct Site<M> {
     pub node: Node<M>,
     pub setting: Rc<Setting>,
+    pub txn: u64,
+    /// Whether the node has crashed since the transaction began.
+    pub is_recovering: bool,
+    pub duty: Option<Rc<dyn Duty>>,
 }
 
 impl<M: Data> Site<M> {
+    /// A site of the run's only transaction.
+    pub fn boot(node: Node<M>, setting: &Rc<Setting>) -> Site<M> {
+        let is_recovering = node.has_restarted();
+        Site { node, setting: Rc::clone(setting), txn: TXN, is_recovering, duty: None }
+            .begun(Time::ZERO)
+    }
+
     /// Every site must decide, and one that stays up must do so by the deadline.
-    fn boot(node: Node<M>, setting: &Rc<Setting>) -> Site<M> {
-        if node.has_restarted() {
-            node.begin(DECISION);
+    pub fn begun(self, start: Time) -> Site<M> {
+        if self.is_recovering {
+            self.node.begin(self.work());
         } else {
-            node.begin_by(DECISION, Due::True(Time::ZERO + setting.deadline));
+            self.node.begin_by(self.work(), Due::True(start + self.setting.deadline));
         }
-        Site { node, setting: Rc::clone(setting) }
+        self
+    }
+
+    fn work(&self) -> Label {
+        if self.txn == TXN { DECISION.into() } else { (DECISION, self.txn).into() }
     }
 
     pub fn coordinator(&self) -> NodeId {
-        self.node.role("coordinator").at(0)
+        NodeId::new(0)
     }
 
-    pub fn participants(&self) -> Group {
-        self.node.role("participant")
+    pub fn is_coordinator(&self) -> bool {
+        self.node.id() == self.coordinator()
+    }
+
+    pub fn participants(&self) -> impl Iterator<Item = NodeId> + use<M> {
+        (1..=self.setting.participants).map(NodeId::new)
     }
 
     pub fn others(&self) -> impl Iterator<Item = NodeId> + use<M> {
         let id = self.node.id();
-        self.node.roster().all().iter().filter(move |&site| site != id)
+        (0..=self.setting.participants).map(NodeId::new).filter(move |&site| site != id)
+    }
+
+    pub fn send<T>(&self, to: NodeId, message: T)
+    where
+        M: Wire<T>,
+    {
+        self.node.send(to, M::wrap(self.txn, message));
+    }
+
+    pub fn broadcast<T: Copy>(&self, sites: impl IntoIterator<Item = NodeId>, message: T)
+    where
+        M: Wire<T>,
+    {
+        sites.into_iter().for_each(|to| self.send(to, message));
+    }
+
+    /// The next message of this transaction.
+    pub async fn recv<T>(&self) -> (NodeId, T)
+    where
+        M: Wire<T>,
+    {
+        let (from, wire) = self.node.recv_where(|_, wire| wire.open(self.txn).is_some()).await;
+        (from, wire.open(self.txn).expect("it was just opened"))
     }
 
     pub fn last_record(&self) -> Result<Option<Record>> {
-        Ok(self.node.disk().records()?.pop())
+        if self.txn == TXN {
+            return Ok(self.node.disk().records()?.pop());
+        }
+        let updates: Vec<Update> = self.node.disk().records()?;
+        Ok(updates.iter().rfind(|update| update.0 == self.txn).map(|update| update.1))
+    }
+
+    /// Forces a record, unless it is the last one already.
+    pub async fn log(&self, record: Record) -> Result {
+        if self.last_record()? != Some(record) {
+            self.append(record).await?;
+        }
+        Ok(())
+    }
+
+    async fn append(&self, record: Record) -> Result {
+        let disk = self.node.disk();
+        if self.txn == TXN {
+            disk.append(record)?
+        } else {
+            disk.append(Update(self.txn, record))?
+        }
+        Ok(disk.sync().await?)
     }
 
     /// Waits out the site's start offset, and enters its initial state.
     pub async fn start(&self, state: &'static str) {
-        if self.node.id() == self.coordinator() {
-            self.node.enlist(TXN, self.node.roster().all());
+        if self.is_coordinator() {
+            self.node.enlist(self.txn, (0..=self.setting.participants).map(NodeId::new));
         }
         self.node
             .sleep(self.node.choose_duration("start", Duration::ZERO..self.setting.start_offset))
@@ -163,44 +261,56 @@ impl<M: Data> Site<M> {
         self.node
             .sleep(self.node.choose_duration("check", Duration::ZERO..self.setting.check_time))
             .await;
-        let is_willing = match self.setting.votes.get(self.node.id().index()) {
-            None | Some(Stance::Yes) => true,
-            Some(Stance::No) => false,
-            Some(Stance::Any) => self.node.chance("vote", 1, 2),
+        let stance = match &self.duty {
+            Some(duty) if !duty.is_able() => Stance::No,
+            _ => self.setting.votes.get(self.node.id().index()).copied().unwrap_or(Stance::Yes),
         };
-        let vote = if is_willing { Vote::Yes } else { Vote::No };
-        self.node.vote(TXN, vote);
+        let vote = stance.vote(&self.node);
+        self.node.vote(self.txn, vote);
         vote
     }
 
     pub async fn force(&self, record: Record, state: &'static str) -> Result {
-        self.node.disk().append_synced(record).await?;
+        self.append(record).await?;
         self.node.enter(state);
         Ok(())
     }
 
     /// Forces the decision, unless the log already has it, and then acts on it.
     pub async fn decide(&self, decision: Decision) -> Result {
-        let (record, state) = match (decision, self.node.id() == self.coordinator()) {
-            (Decision::Commit, true) => (Record::Commit, "c1"),
-            (Decision::Commit, false) => (Record::Commit, "c2"),
-            (Decision::Abort, true) => (Record::Abort, "a1"),
-            (Decision::Abort, false) => (Record::Abort, "a2"),
-        };
-        if self.last_record()? != Some(record) {
-            self.node.disk().append_synced(record).await?;
-        }
-        self.node.decide(TXN, decision);
-        self.node.finish(DECISION);
-        self.node.enter(state);
+        self.log(if decision == Decision::Commit { Record::Commit } else { Record::Abort }).await?;
+        self.conclude(decision);
         Ok(())
     }
 
+    /// Acts on a decision without logging it.
+    pub fn conclude(&self, decision: Decision) {
+        self.node.decide(self.txn, decision);
+        if let Some(duty) = &self.duty {
+            duty.act(self.txn, decision);
+        }
+        self.leave();
+        self.node.enter(match (decision, self.is_coordinator()) {
+            (Decision::Commit, true) => "c1",
+            (Decision::Commit, false) => "c2",
+            (Decision::Abort, true) => "a1",
+            (Decision::Abort, false) => "a2",
+        });
+    }
+
+    /// The site owes no decision any more.
+    pub fn leave(&self) {
+        self.node.finish(self.work());
+    }
+
     /// The first answer that `read` finds in a message, or `None` after one timeout.
-    pub async fn expect<T>(&self, mut read: impl FnMut(NodeId, M) -> Option<T>) -> Option<T> {
+    pub async fn expect<T, A>(&self, mut read: impl FnMut(NodeId, T) -> Option<A>) -> Option<A>
+    where
+        M: Wire<T>,
+    {
         let answer = async {
             loop {
-                let (from, message) = self.node.recv().await;
+                let (from, message) = self.recv().await;
                 if let Some(answer) = read(from, message) {
                     return answer;
                 }
@@ -210,7 +320,10 @@ impl<M: Data> Site<M> {
     }
 
     /// Waits for every participant's vote, for one timeout at most, and gives those who voted yes.
-    pub async fn collect(&self, vote_in: impl Fn(M) -> Option<Vote>) -> Vec<NodeId> {
+    pub async fn collect<T>(&self, vote_in: impl Fn(T) -> Option<Vote>) -> Vec<NodeId>
+    where
+        M: Wire<T>,
+    {
         let (mut heard, mut willing) = (Vec::new(), Vec::new());
         self.expect(|from, message| {
             let vote = vote_in(message).filter(|_| !heard.contains(&from))?;

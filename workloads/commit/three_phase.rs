@@ -9,7 +9,9 @@ use misrule::history::{Decision, Vote};
 use misrule::{Cluster, Crashes, NodeId, Result, Workload};
 use serde::{Deserialize, Serialize};
 
+use super::quorum::Quorum;
 use super::site::{Record, Setting, Site};
+use super::wire::Wire;
 use crate::ms;
 
 #[derive(Serialize, Deserialize)]
@@ -64,36 +66,44 @@ impl Workload for ThreePhase {
     }
 
     fn build(&self, cluster: &mut Cluster<Message>) {
-        let mut setting = self.setting.clone();
-        if setting.deadline.is_zero() {
-            setting.deadline =
-                setting.timeout.saturating_mul(12 * (setting.participants.min(10_000) as u32 + 1));
-        }
         let termination = self.termination;
-        let run = move |site| Machine { site, state: None, termination }.run();
-        setting.build(cluster, run, run);
+        let run = move |site| Machine { termination, ..Machine::new(site) }.run();
+        with_deadline(&self.setting).build(cluster, run, run);
         // Long enough for faults to meet the termination protocol too.
         cluster.window(ms(100));
     }
 }
 
-struct Machine {
-    site: Site<Message>,
-    state: Option<Record>,
-    termination: Termination,
+/// Fills in a `deadline` of zero.
+pub fn with_deadline(setting: &Setting) -> Setting {
+    let turns = setting.timeout.saturating_mul(12 * (setting.participants.min(10_000) as u32 + 1));
+    let deadline = if setting.deadline.is_zero() { turns } else { setting.deadline };
+    Setting { deadline, ..setting.clone() }
 }
 
-impl Machine {
-    async fn run(mut self) -> Result {
-        if self.site.node.has_restarted() {
+pub struct Machine<W> {
+    pub(super) site: Site<W>,
+    pub(super) state: Option<Record>,
+    termination: Termination,
+    /// With one, it terminates by the quorum rules instead.
+    pub(super) quorum: Option<Quorum>,
+}
+
+impl<W: Wire<Message>> Machine<W> {
+    pub fn new(site: Site<W>) -> Self {
+        Machine { site, state: None, termination: Termination::Progressive, quorum: None }
+    }
+
+    pub async fn run(mut self) -> Result {
+        if self.site.is_recovering {
             self.recover().await?;
-        } else if self.site.node.id() == self.site.coordinator() {
+        } else if self.site.is_coordinator() {
             self.coordinate().await?;
         } else {
             self.participate().await?;
         }
         loop {
-            let (from, message) = self.site.node.recv().await;
+            let (from, message) = self.site.recv().await;
             self.react(from, message).await?;
         }
     }
@@ -102,7 +112,7 @@ impl Machine {
         self.site.start("q1").await;
         let own = self.site.check().await;
         self.enter(Record::Ready, "w1").await?;
-        let participants: BTreeSet<_> = self.site.participants().iter().collect();
+        let participants: BTreeSet<_> = self.site.participants().collect();
         let votes = self
             .ask(&participants, Message::Start, |it| matches!(it, Message::Yes | Message::No))
             .await?;
@@ -112,6 +122,10 @@ impl Machine {
             return self.announce(Decision::Abort).await;
         }
         self.enter(Record::Buffered, "p1").await?;
+        if self.quorum.is_some() {
+            self.gather(&participants, Decision::Commit).await?;
+            return self.await_decision().await;
+        }
         self.ask(&participants, Message::Precommit, |it| it == Message::Ack).await?;
         self.announce(Decision::Commit).await
     }
@@ -122,13 +136,18 @@ impl Machine {
         let is_started = self.listen(timeout, |_, message| message == Message::Start).await?;
         if !is_started || self.decision().is_some() || self.site.check().await == Vote::No {
             self.decide(Decision::Abort).await?;
-            self.site.node.broadcast(is_started.then_some(coordinator), Message::No);
+            self.site.broadcast(is_started.then_some(coordinator), Message::No);
             return Ok(());
         }
         self.enter(Record::Prepared, "p2").await?;
-        self.site.node.send(coordinator, Message::Yes);
+        self.site.send(coordinator, Message::Yes);
+        self.await_decision().await
+    }
+
+    async fn await_decision(&mut self) -> Result {
         // Taking over lasts two timeouts, so turns three apart never overlap.
-        let patience = timeout.saturating_mul(3 * self.site.node.position() as u32 + 2);
+        let turn = (3 * self.site.node.id().index() as u32).max(2) - 1;
+        let patience = self.site.setting.timeout.saturating_mul(turn);
         let is_from_leader =
             |_, message| matches!(message, Message::Precommit | Message::Retreat | Message::Poll);
         while self.decision().is_none() {
@@ -142,6 +161,9 @@ impl Machine {
     async fn terminate(&mut self) -> Result {
         let others = self.site.others().collect();
         let states = self.ask(&others, Message::Poll, |it| matches!(it, Message::State(_))).await?;
+        if self.quorum.is_some() {
+            return self.terminate_by_quorum(&states).await;
+        }
         let own = self.state == Some(Record::Buffered);
         let mut buffered =
             states.iter().map(|(_, state)| *state == Message::State(Record::Buffered)).chain([own]);
@@ -165,13 +187,16 @@ impl Machine {
     /// A site that may have missed anything takes no part, and only asks for the decision.
     async fn recover(&mut self) -> Result {
         let logged = self.site.last_record()?;
-        if !matches!(logged, Some(Record::Prepared | Record::Buffered)) {
+        if !matches!(logged, Some(Record::Prepared | Record::Buffered | Record::Retreated)) {
             return self.decide(logged.and_then(Record::decision).unwrap_or(Decision::Abort)).await;
         }
         self.state = logged;
+        if self.quorum.is_some() {
+            return self.await_decision().await;
+        }
         let mut unheard: BTreeSet<_> = self.site.others().collect();
         while self.decision().is_none() {
-            self.site.node.broadcast(self.site.others(), Message::Query);
+            self.site.broadcast(self.site.others(), Message::Query);
             let is_last = |from, message| {
                 message == Message::Recovering && unheard.remove(&from) && unheard.is_empty()
             };
@@ -184,13 +209,13 @@ impl Machine {
     }
 
     /// Sends a question, and gives the answers that come within one timeout.
-    async fn ask(
+    pub(super) async fn ask(
         &mut self,
         sites: &BTreeSet<NodeId>,
         question: Message,
         is_answer: impl Fn(Message) -> bool,
     ) -> Result<Vec<(NodeId, Message)>> {
-        self.site.node.broadcast(sites.iter().copied(), question);
+        self.site.broadcast(sites.iter().copied(), question);
         let (mut unheard, mut answers) = (sites.clone(), Vec::new());
         let note = |from, message| {
             answers
@@ -204,14 +229,14 @@ impl Machine {
     }
 
     /// Serves other sites until a message `is_awaited` or brings the decision. False on a timeout.
-    async fn listen(
+    pub(super) async fn listen(
         &mut self,
         limit: Duration,
         mut is_awaited: impl FnMut(NodeId, Message) -> bool,
     ) -> Result<bool> {
         let node = self.site.node.clone();
         let deadline = node.monotonic() + limit;
-        while let Some((from, message)) = node.timeout_at(deadline, node.recv()).await {
+        while let Some((from, message)) = node.timeout_at(deadline, self.site.recv()).await {
             self.react(from, message).await?;
             if is_awaited(from, message) || self.decision().is_some() {
                 return Ok(true);
@@ -221,7 +246,10 @@ impl Machine {
     }
 
     async fn react(&mut self, from: NodeId, message: Message) -> Result {
-        let is_recovering = self.site.node.has_restarted();
+        if self.quorum.is_some() && self.answer_leader(from, message).await? {
+            return Ok(());
+        }
+        let is_recovering = self.site.is_recovering && self.quorum.is_none();
         let reply = match (message, self.state) {
             (Message::Commit, _) => return self.decide(Decision::Commit).await,
             (Message::Abort, _) => return self.decide(Decision::Abort).await,
@@ -238,7 +266,7 @@ impl Machine {
             }
             _ => return Ok(()),
         };
-        self.site.node.send(from, reply);
+        self.site.send(from, reply);
         Ok(())
     }
 
@@ -249,14 +277,14 @@ impl Machine {
         }
     }
 
-    async fn enter(&mut self, record: Record, name: &'static str) -> Result {
+    pub(super) async fn enter(&mut self, record: Record, name: &'static str) -> Result {
         if self.state.replace(record) != Some(record) {
             self.site.force(record, name).await?;
         }
         Ok(())
     }
 
-    fn decision(&self) -> Option<Decision> {
+    pub(super) fn decision(&self) -> Option<Decision> {
         self.state?.decision()
     }
 
@@ -271,11 +299,11 @@ impl Machine {
     }
 
     /// Decides, unless the site already has, and tells everyone what stands.
-    async fn announce(&mut self, decision: Decision) -> Result {
+    pub(super) async fn announce(&mut self, decision: Decision) -> Result {
         self.decide(decision).await?;
         let message =
             if self.state == Some(Record::Commit) { Message::Commit } else { Message::Abort };
-        self.site.node.broadcast(self.site.others(), message);
+        self.site.broadcast(self.site.others(), message);
         Ok(())
     }
 }

@@ -5,6 +5,7 @@ use misrule::{Cluster, Crashes, Result, Workload};
 use serde::{Deserialize, Serialize};
 
 use super::site::{Record, Setting, Site};
+use super::wire::Wire;
 
 #[derive(Serialize, Deserialize)]
 pub struct TwoPhase {
@@ -15,7 +16,7 @@ pub struct TwoPhase {
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-enum Bug {
+pub enum Bug {
     /// A participant sends its yes before forcing it, in the order that Hill prints.
     VoteBeforeLog,
 }
@@ -71,62 +72,61 @@ impl Workload for TwoPhase {
     }
 }
 
-async fn coordinator(site: Site<Message>) -> Result {
-    let node = &site.node;
-    let (decision, audience) = if node.has_restarted() {
+pub async fn coordinator(site: Site<impl Wire<Message>>) -> Result {
+    let (decision, audience) = if site.is_recovering {
         let logged = site.last_record()?.and_then(Record::decision);
-        (logged.unwrap_or(Decision::Abort), site.participants().iter().collect())
+        (logged.unwrap_or(Decision::Abort), site.participants().collect())
     } else {
         site.start("q1").await;
         let own = site.check().await;
         site.force(Record::Ready, "w1").await?;
-        node.broadcast(site.participants(), Message::Start);
+        site.broadcast(site.participants(), Message::Start);
         let willing = site.collect(Message::vote).await;
         (if site.is_unanimous(own, &willing) { Decision::Commit } else { Decision::Abort }, willing)
     };
     site.decide(decision).await?;
-    node.broadcast(audience, Message::of(decision));
+    site.broadcast(audience, Message::of(decision));
     loop {
-        if let (from, Message::Query) = node.recv().await {
-            node.send(from, Message::of(decision));
+        if let (from, Message::Query) = site.recv().await {
+            site.send(from, Message::of(decision));
         }
     }
 }
 
-async fn participant(site: Site<Message>, bug: Option<Bug>) -> Result {
+pub async fn participant(site: Site<impl Wire<Message>>, bug: Option<Bug>) -> Result {
     match site.last_record()? {
-        Some(Record::Prepared) => site.node.send(site.coordinator(), Message::Query),
+        Some(Record::Prepared) => site.send(site.coordinator(), Message::Query),
         Some(Record::Commit) => return site.decide(Decision::Commit).await,
-        _ if site.node.has_restarted() || !prepare(&site, bug).await? => {
+        _ if site.is_recovering || !prepare(&site, bug).await? => {
             return site.decide(Decision::Abort).await;
         }
         _ => {}
     }
     loop {
-        match site.expect(|_, message| message.decision()).await {
+        match site.expect(|_, message: Message| message.decision()).await {
             Some(decision) => return site.decide(decision).await,
-            None => site.node.send(site.coordinator(), Message::Query),
+            None => site.send(site.coordinator(), Message::Query),
         }
     }
 }
 
 /// Whether the participant has voted yes.
-async fn prepare(site: &Site<Message>, bug: Option<Bug>) -> Result<bool> {
+async fn prepare(site: &Site<impl Wire<Message>>, bug: Option<Bug>) -> Result<bool> {
     site.start("q2").await;
-    let Some(Message::Start) = site.expect(|_, message| Some(message)).await else {
+    let Some(Message::Start) = site.expect(|_, message: Message| Some(message)).await else {
         return Ok(false);
     };
     if site.check().await == Vote::No {
-        site.node.send(site.coordinator(), Message::No);
+        site.send(site.coordinator(), Message::No);
         return Ok(false);
     }
     if bug == Some(Bug::VoteBeforeLog) {
-        site.node.send(site.coordinator(), Message::Yes);
+        site.send(site.coordinator(), Message::Yes);
         site.force(Record::Prepared, "p2").await?;
     } else {
         // Log first: a yes forgotten in a crash would let this site abort what the others commit.
         site.force(Record::Prepared, "p2").await?;
-        site.node.send(site.coordinator(), Message::Yes);
+        site.send(site.coordinator(), Message::Yes);
     }
     Ok(true)
 }
