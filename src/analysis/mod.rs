@@ -1,6 +1,8 @@
 //! Answers that need no run: Petri nets, concurrency sets and timer bounds.
 
 mod answer;
+mod petri;
+mod skeen;
 mod timers;
 
 use std::path::Path;
@@ -12,6 +14,14 @@ use crate::Error;
 
 #[derive(Subcommand)]
 pub(crate) enum Analysis {
+    /// A commit protocol's concurrency and sender sets, and the recovery rules that follow (Skeen)
+    SkeenSets(skeen::SkeenSets),
+    /// A net's markings, dead ends, safeness, liveness, invariants and concurrency sets
+    PetriReach(petri::Reach),
+    /// Replace blocks by their outcomes, join them, and explore the result (Smith)
+    PetriModular(petri::Modular),
+    /// Judge temporal formulas on a net's firing sequences
+    PetriLtl(petri::Ltl),
     /// The values that a rendezvous's timer may take, given a deadline (Hill)
     TimeoutBounds(timers::TimeoutBounds),
     /// The values that the vote timers of responsive commit may take (Smith)
@@ -38,8 +48,12 @@ impl Analysis {
     }
 
     /// Paths are relative to `folder`.
-    pub fn run(&self, _folder: &Path) -> Result<Answer, Error> {
+    pub fn run(&self, folder: &Path) -> Result<Answer, Error> {
         match self {
+            Analysis::SkeenSets(sets) => Ok(sets.answer()),
+            Analysis::PetriReach(reach) => reach.answer(folder),
+            Analysis::PetriModular(modular) => modular.answer(folder),
+            Analysis::PetriLtl(ltl) => ltl.answer(folder),
             Analysis::TimeoutBounds(bounds) => Ok(bounds.answer()),
             Analysis::ResponsiveBounds(bounds) => Ok(bounds.answer()),
         }

@@ -115,11 +115,23 @@ pub(crate) struct ResponsiveBounds {
     /// When every site must have decided, from the start
     #[arg(long, value_name = "TIME", default_value = "70ms", value_parser = time)]
     deadline: i128,
+    /// Also judge the two-drum slider's cycle, in which a commit block takes this long
+    #[arg(long, value_name = "MIN..MAX", value_parser = takes)]
+    block: Option<Takes>,
+    /// The slider's insertion (t10)
+    #[arg(long, value_name = "MIN..MAX", default_value = "40ms", value_parser = takes, requires = "block")]
+    insertion: Takes,
+    /// Its withdrawal and approach (t3 + t4)
+    #[arg(long, value_name = "MIN..MAX", default_value = "120ms", value_parser = takes, requires = "block")]
+    travel: Takes,
+    /// A drum's rotation (t1, t2)
+    #[arg(long, value_name = "MIN..MAX", default_value = "30ms..40ms", value_parser = takes, requires = "block")]
+    rotation: Takes,
 }
 
 impl ResponsiveBounds {
     pub(super) fn answer(&self) -> Answer {
-        let ResponsiveBounds { rendezvous, start, check, steps, finish, lag, deadline } = *self;
+        let ResponsiveBounds { rendezvous, start, check, steps, finish, lag, deadline, .. } = *self;
         let participant = steps.max + start.max - start.min - check.min;
         let coordinator = check.max - steps.min;
         let (mut answer, mut broken) = (Answer::default(), None);
@@ -135,6 +147,16 @@ impl ResponsiveBounds {
             broken = broken.or(infeasible(&rule, above, below));
         }
         answer.judge("feasible", broken);
+        if let Some(block) = self.block {
+            let (cycle, travel) = (2 * block.max + self.rotation.max, self.travel.min);
+            let printed = self.insertion.min + travel;
+            let fails = |sign, limit| {
+                format!("two blocks and a rotation: {} {sign} {} fails", shown(cycle), shown(limit))
+            };
+            answer.judge("cycle-as-printed", (cycle > printed).then(|| fails("≤", printed)));
+            // The first block must itself wait for the insertion, so that buys no time.
+            answer.judge("cycle", (cycle >= travel).then(|| fails("<", travel)));
+        }
         answer
     }
 }

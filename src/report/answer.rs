@@ -19,6 +19,7 @@ pub(crate) fn answer_text(answer: &Answer) -> String {
     for (name, value) in &answer.facts {
         let name = name.replace('_', " ");
         match value {
+            Value::Object(rows) if rows.is_empty() => {}
             Value::Object(rows) => {
                 lines.push(format!("{name}:"));
                 lines.extend(rows.iter().map(|(key, row)| format!("  {key}: {}", inline(row))));
