@@ -139,7 +139,7 @@ impl Configured {
         let mut names: Vec<String> = own.unwrap_or_else(|| self.workload.message_variants());
         if outline.needs.contains(&crate::Need::TurmoilSockets) {
             names.extend(["Syn", "Data", "Fin", "Rst", "Datagram"].map(str::to_owned));
-        let mut names = own.unwrap_or_else(|| self.workload.message_variants());
+        }
         if outline.settings.rendezvous.is_some() && !names.is_empty() {
             names.push(crate::sim::RECEIPT.to_owned());
         }

@@ -1,7 +1,7 @@
 //! What happened in a run: the events that checkers judge and reports draw.
 
-mod commit_log;
 mod bounds;
+mod commit_log;
 mod describe;
 mod event;
 mod export;

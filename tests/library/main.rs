@@ -8,5 +8,6 @@ mod message_faults;
 mod misbehaviour;
 mod node_faults;
 mod probe;
+mod real_time;
 mod sockets;
 mod variations;

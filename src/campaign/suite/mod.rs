@@ -96,9 +96,10 @@ impl Case {
             Some(count) => parse_seeds(&count.to_string()),
         };
         let seeds = seeds.map_err(|cause| Error::Input(format!("`seeds`: {cause}")))?;
-        let engine = self.engine.unwrap_or_default();
-        let trial =
-            workload.with(&self.set).and_then(|it| Trial::new(it, scripts, &self.check, engine));
+        let trial = workload.with(&self.set).and_then(|workload| {
+            let engine = workload.engine_or_default(self.engine)?;
+            Trial::new(workload, scripts, &self.check, engine)
+        });
         let trial = match trial {
             Err(Error::Input(text)) if self.expect.refused.is_some() => {
                 return Ok(Job::Refused(text));

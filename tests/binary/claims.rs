@@ -1,0 +1,79 @@
+//! The published claims, and `misrule analyze`.
+
+use std::collections::BTreeSet;
+
+use serde_json::Value;
+
+use crate::sandbox::Sandbox;
+
+#[test]
+fn every_claim_about_real_time_commit_has_a_case_that_is_met() {
+    let folders = ["commit", "realtime", "timed"]
+        .map(|it| format!("{}/workloads/{it}", env!("CARGO_MANIFEST_DIR")));
+    let folders = shlex::try_join(folders.iter().map(String::as_str)).unwrap();
+    let ran = Sandbox::new().run(&format!("suite {folders} --json"));
+    let mut labels = BTreeSet::new();
+    for case in ran.stdout.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()) {
+        assert_eq!(case["met"], true, "{}: {}", case["id"], case["shortfalls"]);
+        labels.insert(case["id"].as_str().unwrap().trim_end_matches(char::is_lowercase).to_owned());
+    }
+    assert_eq!(ran.status, 0, "{}", ran.stderr);
+    for (letter, last) in [('H', 46), ('T', 9), ('S', 24)] {
+        (1..=last)
+            .for_each(|it| assert!(labels.contains(&format!("{letter}{it}")), "{letter}{it}"));
+    }
+}
+
+#[test]
+fn exploration_finds_a_window_one_frame_wide() {
+    let (sandbox, case) = (Sandbox::new(), "explore e2pc-opt --faults partition --check atomicity");
+    assert_eq!(sandbox.json(case)["verdict"], "holds");
+    let real = sandbox.json(&format!("{case} --set link=handshake"));
+    let file = real["failures"][0]["file"].as_str().unwrap();
+    assert_eq!(sandbox.json(&format!("replay {file}"))["verdict"], "violated");
+}
+
+#[test]
+fn what_cannot_work_is_refused_by_name() {
+    let sandbox = Sandbox::new();
+    sandbox.refuses("run e2pc-opt --engine turmoil", &["e2pc-opt", "below a millisecond"]);
+    sandbox.refuses("run ct2pc --set deadline=5ms", &["infeasible", "Dp > S + Δ* + τP"]);
+    sandbox.write("bad.net", "1: 1 > 2\n2: 2 1\nstart {1}");
+    sandbox.refuses("analyze petri-reach bad.net", &["bad.net:2:"]);
+    sandbox.refuses("analyze petri-ltl cb1 'G p99'", &["p99"]);
+}
+
+#[test]
+fn a_net_that_cannot_be_finished_is_unknown() {
+    let sandbox = Sandbox::new();
+    sandbox.write("pump.net", "1: 1 > 1 2\nstart {1}");
+    for (arguments, words) in [("pump.net", "unbounded"), ("cb1 --limit 50", "limit of 50")] {
+        let answer = sandbox.json(&format!("analyze petri-reach {arguments}"));
+        assert_eq!(answer["verdict"], "unknown");
+        assert!(answer["reasons"][0].as_str().unwrap().contains(words));
+    }
+}
+
+#[test]
+fn a_net_that_is_unsafe_and_dies_is_rejected_with_shortest_paths() {
+    let sandbox = Sandbox::new();
+    sandbox.write("n.net", "1: 1 > 2\n2: 2 > 1\n3: 2 > 2*3\nstart {1}");
+    let answer =
+        sandbox.json("analyze petri-reach n.net --check safe,live,reversible,deadlock-free");
+    let failures = answer["failures"].as_array().unwrap();
+    assert_eq!(failures.len(), 4);
+    assert!(
+        failures
+            .iter()
+            .all(|it| it["explanation"].as_str().unwrap().ends_with("{2*p3} after t1 t3"))
+    );
+}
+
+#[test]
+fn a_block_may_get_only_its_allowed_inputs() {
+    let sandbox = Sandbox::new();
+    for (outputs, verdict) in [("1 6", "holds"), ("1", "violated"), ("2*1 6", "violated")] {
+        sandbox.write("frame.net", format!("go: ready > {outputs}\nstart {{ready}}"));
+        assert_eq!(sandbox.json("analyze petri-modular block-2 frame.net")["verdict"], verdict);
+    }
+}
