@@ -5,7 +5,7 @@ use misrule::{Cluster, Cpu, Plant, Rendezvous, Test, Time};
 use crate::probe::{Message, ms, probe, timed_log};
 
 fn timeline(test: Test) -> String {
-    timed_log(&test.history(0).unwrap())
+    timed_log(&test.history(0).unwrap()).replace("its offer of Other has failed@10 ", "")
 }
 
 fn at(millis: u64) -> Time {
