@@ -219,7 +219,7 @@ impl World {
         } else if self.is_cut(from, to) {
             self.lose(parcel.header, Loss::Cut);
         } else if self.settings.rendezvous.is_some() && parcel.is_frame() {
-            self.take_frame(parcel);
+            self.take_frame(&mut parcel);
         } else if !self.network.can_call_again {
             self.on_hardware(|hardware| hardware.deliver(&mut parcel));
             self.nodes[to.index()].mail.put(Item::Message(parcel));

@@ -128,7 +128,7 @@ impl World {
         self.send(Parcel::new(header.from, header.to, header.word, frame));
     }
 
-    pub(super) fn take_frame(&mut self, mut parcel: Box<Parcel>) {
+    pub(super) fn take_frame(&mut self, parcel: &mut Parcel) {
         let header = parcel.header;
         let Some(frame) = parcel.message::<Frame>().take() else { return };
         let Frame { sender, receiver, is_receipt, .. } = frame;

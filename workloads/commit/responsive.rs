@@ -167,7 +167,7 @@ impl Block {
             self.line.offer(to, Signal::Abort).await;
             true
         };
-        those_for_whom(takers, |to| abort(to)).await;
+        those_for_whom(takers, abort).await;
     }
 
     /// For a participant that has taken the start.

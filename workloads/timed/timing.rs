@@ -50,6 +50,7 @@ pub struct Timing {
 /// Each leaves ε out of one inner deadline.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
+#[expect(clippy::enum_variant_names, reason = "users name a bug without its type")]
 pub enum Bug {
     TightCompletion,
     TightDecision,

@@ -53,7 +53,7 @@ pub(crate) struct Prepared<'a> {
 
 enum Job {
     Run(Arc<Trial>, Range<u64>),
-    Analyze(Analysis),
+    Analyze(Box<Analysis>),
     Refused(String),
 }
 
@@ -75,7 +75,7 @@ impl Case {
         if has_lists || has_options || !self.set.is_empty() {
             return Err(Error::Input("an analysis takes all its options in `analyze`".to_owned()));
         }
-        Analysis::from_words(words).map(Job::Analyze)
+        Analysis::from_words(words).map(|analysis| Job::Analyze(Box::new(analysis)))
     }
 
     fn run_job(&self, catalogue: &Catalogue, workload: &str) -> Result<Job, Error> {
