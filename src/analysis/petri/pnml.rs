@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use roxmltree::{Document, Node};
+use roxmltree::{Document, Error, Node, ParsingOptions};
 
 use super::net::{Net, Transition, add};
 use super::text::Mistake;
@@ -63,7 +63,13 @@ fn refuse_extensions(node: Node) -> Result<(), Mistake> {
 }
 
 pub(super) fn parse(text: &str) -> Result<Net, Mistake> {
-    let document = Document::parse(text).map_err(|it| (it.pos().row as usize, it.to_string()))?;
+    let options = ParsingOptions { allow_dtd: true, ..ParsingOptions::default() };
+    let document = Document::parse_with_options(text, options).map_err(|cause| match cause {
+        Error::UnexpectedEndOfStream | Error::UnclosedRootNode => {
+            (text.lines().count(), cause.to_string())
+        }
+        _ => (cause.pos().row as usize, cause.to_string()),
+    })?;
     let root = document.root_element();
     let nets: Vec<_> = root.children().filter(|it| it.tag_name().name() == "net").collect();
     let [top] = nets[..] else {
@@ -146,6 +152,11 @@ mod tests {
         )
         .unwrap();
         assert_eq!((&net.start, &net.transitions[0].inputs), (&vec![(0, 3)], &vec![(0, 2)]));
+    }
+
+    #[test]
+    fn a_file_cut_short_is_refused_at_its_end() {
+        assert_eq!(parse("<!DOCTYPE pnml>\n<pnml>\n<net").unwrap_err().0, 3);
     }
 
     #[test]
