@@ -88,6 +88,8 @@ pub(crate) struct Summary {
     pub notes: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub exploration: Option<super::explore::Coverage>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shard: Option<super::Shard>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -182,13 +184,14 @@ impl Summary {
             nemeses: trial.scripts.iter().map(|script| script.name().to_owned()).collect(),
             strategy: swept.strategy,
             seeds,
-            simulated_ms: u64::try_from(tally.simulated_nanos / 1_000_000).unwrap_or(u64::MAX),
+            simulated_ms: tally.simulated_ms,
             version: env!("CARGO_PKG_VERSION").to_owned(),
             command: String::new(),
             is_from_files: false,
             doubts: swept.is_interrupted.then(interrupted).into_iter().collect(),
             notes: trial.engine.caveat().into_iter().collect(),
             exploration: None,
+            shard: None,
         }
     }
 
@@ -258,7 +261,8 @@ impl Summary {
         }
         (self.reasons, self.warnings) = (self.doubts.clone(), self.notes.clone());
         for property in &mut self.properties {
-            let reason = property.doubt(scope, self.runs);
+            let reason =
+                property.doubt(scope == Scope::Whole || (self.runs == 0 && !self.seeds.is_empty()));
             property.verdict = match (property.violated_runs, &reason) {
                 (1.., _) => Conclusion::Violated,
                 (0, Some(_)) => Conclusion::Unknown,
@@ -312,7 +316,7 @@ impl Summary {
 
 impl Property {
     /// Why it cannot be said to hold, failures apart.
-    pub fn doubt(&self, scope: Scope, runs: u64) -> Option<String> {
+    pub fn doubt(&self, must_have_examined: bool) -> Option<String> {
         let name = &self.name;
         if let Some((seed, reason)) = &self.first_unknown {
             return Some(format!(
@@ -320,7 +324,7 @@ impl Property {
                 counted(self.unknown_runs, "run")
             ));
         }
-        (self.examined == 0 && (scope == Scope::Whole || runs == 0))
+        (self.examined == 0 && must_have_examined)
             .then(|| format!("no run gave {name} anything to examine"))
     }
 }

@@ -42,7 +42,8 @@ pub(super) struct Tally {
     pub runs: u64,
     pub runs_over_limit: u64,
     pub messages: u64,
-    pub simulated_nanos: u128,
+    /// Rounded run by run, so that the sum does not depend on how runs are grouped.
+    pub simulated_ms: u64,
     pub digest: u64,
     pub effects: Vec<Effects>,
     pub properties: Vec<PropertyTally>,
@@ -77,7 +78,9 @@ impl Tally {
         self.runs += 1;
         self.runs_over_limit += u64::from(matches!(record.history.stop, Stop::EventLimit(_)));
         self.messages += record.messages;
-        self.simulated_nanos += record.history.end.as_nanos() as u128;
+        self.simulated_ms = self
+            .simulated_ms
+            .saturating_add((record.history.end.as_nanos() as u64 + 500_000) / 1_000_000);
         self.digest = self.digest.wrapping_add(Key(record.digest).with(seed).0);
         self.add_effects(&record.effects);
         if !record.history.stop.is_early() {
@@ -139,7 +142,7 @@ impl Tally {
         self.runs += other.runs;
         self.runs_over_limit += other.runs_over_limit;
         self.messages += other.messages;
-        self.simulated_nanos += other.simulated_nanos;
+        self.simulated_ms = self.simulated_ms.saturating_add(other.simulated_ms);
         self.digest = self.digest.wrapping_add(other.digest);
         self.sample = lowest(self.sample.take(), other.sample);
         self.add_effects(&other.effects);

@@ -10,12 +10,14 @@
 
 mod analyze;
 mod check;
+mod ci;
 mod console;
 mod explore;
 mod list;
 mod new;
 mod options;
 mod replay;
+mod report;
 mod run;
 mod suite;
 
@@ -45,6 +47,8 @@ enum Command {
     Run(run::Run),
     /// Repeat a failure, or one seed, and print its timeline
     Replay(replay::Replay),
+    /// Merge the shards of a campaign into one result
+    Report(report::Report),
     /// Judge history files from Jepsen or a real system
     Check(check::Check),
     /// Write a small crate to start from: a protocol, a script, a test and a binary
@@ -70,6 +74,7 @@ pub fn main(catalogue: &Catalogue) -> ExitCode {
         Command::List(list) => list.execute(catalogue),
         Command::Run(run) => run.execute(catalogue),
         Command::Replay(replay) => replay.execute(catalogue),
+        Command::Report(report) => report.execute(catalogue),
         Command::Check(check) => check.execute(),
         Command::New(new) => new.execute(),
         Command::Explore(explore) => explore.execute(catalogue),

@@ -124,6 +124,7 @@ impl OutputOptions {
         if !self.json {
             console::print(&format!("Report: {page}\n"))?;
         }
+        super::ci::tell_github(summary, self.json)?;
         Ok(summary.verdict.exit_code())
     }
 }

@@ -2,47 +2,94 @@
 
 use askama::Template;
 
-use super::diagram::Diagram;
-use super::text::{parameter_text, replay_command, scale};
-use crate::campaign::{Results, Story, Summary};
+use super::text::{parameter_text, printable, repeat_command, scale};
+use super::trace::Trace;
+use crate::campaign::{Failure, Results, Story, Summary};
+use crate::history::{EventKind, counted};
+
+const SCRIPT: &str = concat!(
+    include_str!("../../reports/script/dom.js"),
+    include_str!("../../reports/script/trace.js"),
+    include_str!("../../reports/script/diagram.js"),
+    include_str!("../../reports/script/viewer.js"),
+    include_str!("../../reports/script/pictures.js"),
+    include_str!("../../reports/script/plots.js"),
+    include_str!("../../reports/script/main.js"),
+);
+const FAULTS_LISTED: usize = 12;
 
 #[derive(Template)]
 #[template(path = "report.html")]
 struct Page<'a> {
     summary: &'a Summary,
-    stories: &'a [Story],
+    sections: Vec<Section<'a>>,
     program: &'a str,
 }
 
-impl Page<'_> {
-    fn scale(&self) -> String {
-        scale(self.summary)
+/// A failure, or the sample run.
+struct Section<'a> {
+    id: String,
+    failure: Option<&'a Failure>,
+    story: Option<&'a Story>,
+    trace: Option<Trace>,
+}
+
+impl Section<'_> {
+    /// The first few faults, each with its event.
+    fn faults(&self) -> Vec<(usize, String)> {
+        let events = self.story.iter().flat_map(|story| story.history.events.iter().enumerate());
+        let faults = events.filter_map(|(index, event)| match &event.kind {
+            EventKind::Fault { text, .. } => Some((index, printable(text))),
+            _ => None,
+        });
+        faults.take(FAULTS_LISTED).collect()
     }
 
-    fn parameters(&self) -> String {
+    fn need(&self, failure: &Failure) -> String {
+        let faults = counted(failure.faults, "fault");
+        match (failure.faults, failure.minimal) {
+            (0, _) => "It needs no fault at all.".to_owned(),
+            (1, true) => "It needs one fault:".to_owned(),
+            (2..=FAULTS_LISTED, true) => {
+                format!("It needs {faults}, and passes without any one of them:")
+            }
+            (1..=FAULTS_LISTED, false) => format!("The run had {faults}:"),
+            _ => format!("The run had {faults}. The first were:"),
+        }
+    }
+
+    fn is_cut_short(&self) -> bool {
+        self.failure.is_none() && self.story.is_some_and(|story| story.history.stop.is_early())
+    }
+}
+
+impl Page<'_> {
+    fn settings(&self) -> String {
         let settings = self
             .summary
             .parameters
             .iter()
             .map(|(key, value)| format!("{key}={}", parameter_text(value)));
-        settings.collect::<Vec<_>>().join(" ")
+        printable(&settings.collect::<Vec<_>>().join(" "))
     }
 
-    fn replay(&self, file: &str) -> String {
-        match self.summary.is_from_files {
-            true => self.summary.command.clone(),
-            false => replay_command(self.program, file),
-        }
-    }
-
-    fn diagram(&self, failure: Option<usize>) -> Option<(u64, Diagram)> {
-        self.stories
-            .iter()
-            .find(|story| story.failure == failure)
-            .map(|story| (story.seed, Diagram::of(story)))
+    fn frequency(&self, failure: &Failure) -> String {
+        format!("{} of {}", failure.runs, self.summary.runs)
     }
 }
 
 pub(super) fn render(results: &Results, program: &str) -> askama::Result<String> {
-    Page { summary: &results.summary, stories: &results.stories, program }.render()
+    let Results { summary, stories } = results;
+    let section = |place: Option<usize>| {
+        let story = stories.iter().find(|story| story.failure == place);
+        Section {
+            id: place.map_or("sample".to_owned(), |place| format!("failure-{}", place + 1)),
+            failure: place.map(|place| &summary.failures[place]),
+            story,
+            trace: story.map(|story| Trace::of(story, stories.len())),
+        }
+    };
+    let mut sections: Vec<_> = (0..summary.failures.len()).map(Some).map(section).collect();
+    sections.extend(Some(section(None)).filter(|sample| sample.story.is_some()));
+    Page { summary, sections, program }.render()
 }

@@ -2,7 +2,7 @@
 
 use askama::Template;
 
-use super::text::{printable, replay_command};
+use super::text::{printable, repeat_command};
 use crate::campaign::{Conclusion, Summary};
 
 #[derive(Template)]
@@ -25,11 +25,9 @@ pub(super) fn render(summary: &Summary, program: &str) -> askama::Result<String>
     for property in &summary.properties {
         let failures: Vec<_> =
             summary.failures.iter().filter(|failure| failure.property == property.name).collect();
-        let repeat = |file| match summary.is_from_files {
-            true => printable(&summary.command),
-            false => replay_command(program, file),
-        };
-        let details = failures.iter().flat_map(|it| [printable(&it.explanation), repeat(&it.file)]);
+        let details = failures
+            .iter()
+            .flat_map(|it| [printable(&it.explanation), repeat_command(summary, program, it)]);
         let problem = match (failures.first(), property.verdict) {
             (Some(first), _) => Some(("failure", printable(&first.explanation), details.collect())),
             (None, Conclusion::Holds) => None,

@@ -1,17 +1,21 @@
 //! Results for people and machines: tables, timelines, JSON, JUnit and HTML.
 
 mod answer;
-mod diagram;
+
 mod html;
 mod junit;
+mod markdown;
+mod picture;
 pub(crate) mod suite;
 mod table;
 mod text;
 mod timeline;
+mod trace;
 
 use std::path::{Path, PathBuf};
 
 pub(crate) use answer::answer_text;
+pub(crate) use markdown::{annotations, markdown};
 pub(crate) use table::{results_text, results_with, table};
 pub(crate) use text::{parameter_text, printable, seed_command, shell_words};
 pub(crate) use timeline::timeline;
@@ -21,7 +25,7 @@ use crate::campaign::Results;
 use crate::files::write_whole;
 use crate::history::Log;
 
-/// Writes `summary.json`, `junit.xml` and `index.html` into `out`, and gives the path of the last.
+/// Writes `summary.json`, `summary.md`, `junit.xml` and `index.html` into `out`, and gives the path of the last.
 ///
 /// `program` is how the reader starts this binary.
 pub(crate) fn write(results: &Results, program: &str, out: &Path) -> Result<PathBuf, Error> {
@@ -37,6 +41,7 @@ pub(crate) fn write(results: &Results, program: &str, out: &Path) -> Result<Path
             write_whole(&out.join("history.edn"), log.to_edn())?;
         }
     }
+    write_whole(&out.join("summary.md"), markdown(&results.summary, program))?;
     let page = out.join("index.html");
     write_whole(&page, html::render(results, program).map_err(unrenderable)?)?;
     Ok(page)

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde_json::Value;
 
-use crate::campaign::{FailureFile, Summary};
+use crate::campaign::{Failure, FailureFile, Summary};
 use crate::history::counted;
 use crate::time::format_decimal;
 
@@ -34,6 +34,14 @@ pub(crate) fn shell_words<'a>(words: impl IntoIterator<Item = &'a str>) -> Strin
 pub(super) fn replay_command(program: &str, file: &str) -> String {
     let file = if file.starts_with('-') { format!("./{file}") } else { file.to_owned() };
     printable(&shell_words([program, "replay", &file]))
+}
+
+pub(super) fn repeat_command(summary: &Summary, program: &str, failure: &Failure) -> String {
+    if summary.is_from_files {
+        printable(&summary.command)
+    } else {
+        replay_command(program, &failure.file)
+    }
 }
 
 /// The command that repeats a failure from its faults, once they are saved as `script`.

@@ -11,5 +11,6 @@ mod outputs;
 mod replay;
 mod sandbox;
 mod search;
+mod shards;
 mod suites;
 mod verdicts;

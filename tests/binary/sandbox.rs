@@ -35,6 +35,8 @@ impl Sandbox {
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_misrule"));
         command.args(shlex::split(arguments).unwrap()).current_dir(self.0.path());
+        // These tests may themselves run on GitHub Actions.
+        command.env_remove("GITHUB_ACTIONS").env_remove("GITHUB_STEP_SUMMARY");
         command
     }
 

@@ -1,0 +1,58 @@
+// A run's events, unpacked and linked.
+
+/**
+ * @typedef {object} Step
+ * @property {number} index Its place in the history.
+ * @property {number} time
+ * @property {number} node -1 for the nemesis.
+ * @property {string} sort
+ * @property {string} text
+ * @property {string} label
+ * @property {number} number A deadline, a clock's error, or a fault's place in the schedule.
+ * @property {Step} [opener] Its send, invocation or other beginning.
+ * @property {Step} [closer] The first event that it is the opener of.
+ * @property {boolean} isWitness
+ * @property {boolean} isInPast Whether it can have led to the witness.
+ */
+
+/** @typedef {{nodes: string[], steps: Step[], witness: Step[], end: number, picture: Picture | null}} Trace */
+
+/** @param {string} json @returns {Trace} */
+function readTrace(json) {
+  const { nodes, strings, rows, witness, end, picture } = JSON.parse(json);
+  const inWitness = new Set(witness);
+  /** @type {Map<number, Step>} */
+  const byIndex = new Map();
+  for (const [index, time, node, sort, text, label, partner, number] of rows) {
+    const opener = byIndex.get(partner);
+    /** @type {Step} */
+    const step = {
+      index, time, node, number, opener,
+      sort: strings[sort], text: strings[text], label: strings[label],
+      closer: undefined, isWitness: inWitness.has(index), isInPast: false,
+    };
+    if (opener) opener.closer ??= step;
+    byIndex.set(index, step);
+  }
+  const steps = [...byIndex.values()];
+  markCausalPast(steps);
+  return { nodes, steps, witness: steps.filter((step) => step.isWitness), end, picture };
+}
+
+/** Walks back in time, along each node's own order and from receipts to sends. @param {Step[]} steps */
+function markCausalPast(steps) {
+  const reached = new Set();
+  for (let place = steps.length - 1; place >= 0; place--) {
+    const step = steps[place];
+    if (step.isWitness || step.isInPast) reached.add(step.node).add(-1);
+    step.isInPast = reached.has(step.node);
+    // A lost message caused nothing, but its absence is often the story.
+    if (step.isInPast && step.opener) step.opener.isInPast = true;
+  }
+}
+
+/** Whether the step begins a stretch of time. @param {Step} step */
+function opensSpan(step) {
+  const isLasting = step.sort === "fault" && ["partition", "disk"].includes(step.label);
+  return isLasting || ["crash", "pause", "invoke", "begin", "clock"].includes(step.sort);
+}
