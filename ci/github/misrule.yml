@@ -1,0 +1,76 @@
+# Copy this to .github/workflows/, and set CAMPAIGN to your workload and scripts.
+name: misrule
+
+on:
+  pull_request:
+  schedule:
+    - cron: "17 2 * * *"
+  workflow_dispatch:
+
+permissions:
+  contents: read
+
+env:
+  CAMPAIGN: paxos-kv --nemesis chaos
+
+jobs:
+  quick:
+    if: github.event_name == 'pull_request'
+    runs-on: ubuntu-latest
+    timeout-minutes: 20
+    steps:
+      - uses: actions/checkout@v4
+      - name: Replay the failures that were fixed
+        if: hashFiles('regressions/**/*.json') != ''
+        run: cargo run --release -- replay regressions --out misrule-out/regressions
+      - name: Try new seeds
+        run: |
+          read -ra campaign <<< "$CAMPAIGN"
+          cargo run --release -- run "${campaign[@]}" --seeds 20000@commit --time-budget 2m
+      - uses: actions/upload-artifact@v4
+        if: always()
+        with:
+          name: misrule-report
+          path: misrule-out
+
+  nightly:
+    if: github.event_name != 'pull_request'
+    runs-on: ubuntu-latest
+    timeout-minutes: 60
+    strategy:
+      fail-fast: false
+      matrix:
+        shard: [1, 2, 3, 4]
+    steps:
+      - uses: actions/checkout@v4
+      - name: Run one shard
+        # The run's id, unlike the date, is the same for shards that start either side of midnight.
+        run: |
+          read -ra campaign <<< "$CAMPAIGN"
+          cargo run --release -- run "${campaign[@]}" --strategy swarm --seeds "4000000@$GITHUB_RUN_ID" \
+            --shard ${{ matrix.shard }}/${{ strategy.job-total }} --time-budget 40m --out shard
+      - uses: actions/upload-artifact@v4
+        if: always()
+        with:
+          name: shard-${{ matrix.shard }}
+          path: shard
+          overwrite: true
+
+  merge:
+    needs: nightly
+    if: ${{ !cancelled() && github.event_name != 'pull_request' }}
+    runs-on: ubuntu-latest
+    timeout-minutes: 20
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/download-artifact@v4
+        with:
+          pattern: shard-*
+          path: shards
+      - run: cargo run --release -- report shards --out report
+      - uses: actions/upload-artifact@v4
+        if: always()
+        with:
+          name: misrule-report
+          path: report
+          overwrite: true

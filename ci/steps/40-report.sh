@@ -1,0 +1,11 @@
+# The report's script: lint, types, and real reports in Chromium.
+if ! command -v "${CHROMIUM:-chromium}" >/dev/null; then
+    as_root=$([ "$(id -u)" = 0 ] || echo sudo)
+    $as_root apt-get update -q && $as_root apt-get install -y -q --no-install-recommends chromium fonts-dejavu-core
+fi
+npm ci --prefix tests/browser --no-audit --no-fund
+tools=tests/browser/node_modules/.bin
+$tools/eslint --config tests/browser/eslint.config.mjs reports/script tests/browser/*.mjs
+$tools/tsc --noEmit --allowJs --checkJs --strict --target es2023 --lib es2023,dom,dom.iterable reports/script/*.js
+cargo build --release
+MISRULE=$PWD/target/release/misrule node --test tests/browser/report.test.mjs
