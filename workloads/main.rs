@@ -2,6 +2,7 @@
 
 mod commit;
 mod consensus;
+mod detectors;
 mod load;
 mod locks;
 mod raft;
@@ -21,6 +22,7 @@ fn main() -> ExitCode {
     realtime::register(&mut catalogue);
     timed::register(&mut catalogue);
     locks::register(&mut catalogue);
+    detectors::register(&mut catalogue);
     load::register(&mut catalogue);
     misrule::cli::main(&catalogue)
 }

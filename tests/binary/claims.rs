@@ -25,6 +25,14 @@ fn every_claim_about_real_time_commit_has_a_case_that_is_met() {
 }
 
 #[test]
+fn every_claim_about_deadlock_detection_has_a_case_that_is_met() {
+    let folder = format!("{}/workloads/detectors", env!("CARGO_MANIFEST_DIR"));
+    let ran = Sandbox::new().run(&format!("suite {}", shlex::try_quote(&folder).unwrap()));
+    assert_eq!(ran.status, 0, "{}", ran.stdout);
+    (1..=18).for_each(|it| assert!(ran.stdout.contains(&format!(" RD{it}")), "RD{it}"));
+}
+
+#[test]
 fn exploration_finds_a_window_one_frame_wide() {
     let (sandbox, case) = (Sandbox::new(), "explore e2pc-opt --faults partition --check atomicity");
     assert_eq!(sandbox.json(case)["verdict"], "holds");
