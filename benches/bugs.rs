@@ -2,8 +2,10 @@
 //!
 //! Arguments select the bugs whose `workload/bug` contains one of them. `MISRULE` names another binary.
 
+#[path = "common/cpu.rs"]
+mod cpu;
+
 use std::process::Command;
-use std::time::Instant;
 
 use serde_json::Value;
 
@@ -26,19 +28,6 @@ fn misrule(arguments: &str) -> Value {
     serde_json::from_slice(&output.expect("the binary runs").stdout).unwrap_or_default()
 }
 
-/// Seconds of CPU that child processes have used, where the system says.
-fn children_cpu() -> Option<f64> {
-    let stat = std::fs::read_to_string("/proc/self/stat").ok()?;
-    let ticks = stat
-        .rsplit_once(')')?
-        .1
-        .split_whitespace()
-        .skip(13)
-        .take(2)
-        .map(|field| field.parse::<f64>().ok());
-    Some(ticks.sum::<Option<f64>>()? / 100.0)
-}
-
 struct Hunt {
     /// The median, or `None` if that is beyond [`RUNS_MAX`].
     runs: Option<u64>,
@@ -50,7 +39,7 @@ struct Hunt {
 
 /// Searches from every start in step, until more than half have failed and so the median is known.
 fn hunt(case: &str, strategy: &str) -> Hunt {
-    let (clock, cpu) = (Instant::now(), children_cpu());
+    let started = cpu::seconds();
     let (mut found, mut total, mut a_failing_seed) = (Vec::new(), 0, None);
     let mut searching: Vec<u64> = (0..STARTS).map(|start| start << 24).collect();
     for done in (0..RUNS_MAX).step_by(STRIDE as usize) {
@@ -72,9 +61,7 @@ fn hunt(case: &str, strategy: &str) -> Hunt {
     }
     found.sort_unstable();
     let middle = found.get(STARTS as usize / 2 - 1..=STARTS as usize / 2);
-    let seconds = cpu
-        .zip(children_cpu())
-        .map_or(clock.elapsed().as_secs_f64(), |(before, after)| after - before);
+    let seconds = cpu::seconds() - started;
     Hunt {
         runs: middle.map(|pair| pair[0].midpoint(pair[1])),
         seconds_per_run: seconds / total as f64,

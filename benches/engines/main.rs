@@ -1,12 +1,17 @@
-//! The `ping` load on misrule's engines, beside the same load on plain turmoil.
+//! The `ping` load on misrule's engines, beside the same load on plain turmoil and, in a build with
+//! `--cfg madsim`, on plain madsim.
 //!
-//! Each figure is the best of three, on one thread. misrule is timed as a whole process, with its
+//! Each figure is the least processor time of three, on one thread. misrule is timed as a whole process, with its
 //! history, digest, checks and report.
 
+#[path = "../common/cpu.rs"]
+mod cpu;
+#[cfg(madsim)]
+mod plain_madsim;
 mod plain_turmoil;
 
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tabled::builder::Builder;
 use tabled::settings::Style;
@@ -34,20 +39,20 @@ impl Load {
     /// `run` gives the number of messages sent, which proves that each contestant did the same work.
     fn best_seconds(self, run: impl Fn() -> u64) -> f64 {
         let time = |_| {
-            let start = Instant::now();
+            let start = cpu::seconds();
             assert_eq!(run(), self.messages(), "{}", self.name);
-            start.elapsed().as_secs_f64()
+            cpu::seconds() - start
         };
         (0..3).map(time).fold(f64::INFINITY, f64::min)
     }
 
-    fn on_misrule(self, engine: &str) -> u64 {
+    fn on_misrule(self, more: &str) -> u64 {
         let Load { runs, requests, pause, .. } = self;
         let out = tempfile::tempdir().expect("a temporary folder");
         let settings =
             format!("--seeds {runs} --set requests={requests} --set pause={}ms", pause.as_millis());
         let output = Command::new(env!("CARGO_BIN_EXE_misrule"))
-            .args(format!("run ping --jobs 1 --json --engine {engine} {settings} --out").split(' '))
+            .args(format!("run ping --jobs 1 --json {settings}{more} --out").split(' '))
             .arg(out.path())
             .output()
             .expect("the binary runs");
@@ -59,17 +64,27 @@ impl Load {
 
 fn main() {
     let mut table = Builder::new();
-    table.push_record(["load", "plain turmoil", "native", "times as fast"]);
+    table.push_record(["load", "peer", "its time", "native", "times as fast"]);
+    type Peer = (&'static str, fn(u64, Load) -> u64);
+    let peers: &[Peer] = &[
+        ("turmoil", plain_turmoil::run),
+        #[cfg(madsim)]
+        ("madsim", plain_madsim::run),
+    ];
     for load in LOADS {
-        let peer =
-            load.best_seconds(|| (0..load.runs).map(|seed| plain_turmoil::run(seed, load)).sum());
-        let native = load.best_seconds(|| load.on_misrule("native"));
-        table.push_record([
-            load.name.to_owned(),
-            format!("{peer:.3} s"),
-            format!("{native:.3} s"),
-            format!("{:.1}", peer / native),
-        ]);
+        let native = load.best_seconds(|| load.on_misrule(""));
+        for (name, run) in peers {
+            let peer = load.best_seconds(|| (0..load.runs).map(|seed| run(seed, load)).sum());
+            let times =
+                [format!("{peer:.3} s"), format!("{native:.3} s"), format!("{:.1}", peer / native)];
+            table.push_record([load.name.to_owned(), (*name).to_owned()].into_iter().chain(times));
+        }
     }
     println!("{}", table.build().with(Style::markdown()));
+
+    let on = |nodes: u64| {
+        let load = Load { requests: LOADS[1].requests * 5 / nodes, ..LOADS[1] };
+        LOADS[1].best_seconds(|| load.on_misrule(&format!(" --set nodes={nodes}")))
+    };
+    println!("A message among 500 nodes costs {:.1} times what it does among 5.", on(500) / on(5));
 }

@@ -33,7 +33,7 @@ class Diagram {
     this.view = view;
     this.width = Math.max(element.clientWidth, 480);
     this.lane = trace.nodes.length > 12 ? 30 : 56;
-    this.height = AXIS + (trace.nodes.length + 1) * this.lane;
+    this.height = AXIS + (trace.nodes.length + 1) * this.lane + 8;
     this.layer = svg("g", {});
     /** How far each row of labels is filled. @type {Map<number, [number, number][]>} */
     this.taken = new Map();
@@ -94,7 +94,7 @@ class Diagram {
       : inView.filter((_, place) => place % Math.ceil(inView.length / count) === 0).map((step) => [this.x(step), step.time]);
     for (const [x, time] of marks) {
       this.add("line", { class: "axis", x1: x, x2: x, y1: 4, y2: AXIS });
-      this.label(duration(time, view.isByTime ? 7 : 5), x + 3, 16, "faint");
+      this.label(duration(time, view.isByTime ? 7 : 6), x + 3, 16, "faint");
     }
     if (view.selected) this.add("line", { class: "cursor", x1: this.x(view.selected), x2: this.x(view.selected), y1: AXIS, y2: height });
   }

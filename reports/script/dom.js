@@ -38,7 +38,9 @@ function part(parent, selector) {
 function duration(nanos, digits = 6) {
   const size = Math.abs(nanos);
   const [scale, unit] = size >= 1e9 ? [1e9, "s"] : size >= 1e6 || size === 0 ? [1e6, "ms"] : [1e3, "µs"];
-  return `${Number((nanos / scale).toPrecision(digits))} ${unit}`;
+  // Cut rather than rounded, as in the explanations.
+  const shown = Math.trunc((nanos * 1000) / scale) / 1000;
+  return `${digits > 6 ? nanos / scale : Number(shown.toPrecision(digits))} ${unit}`;
 }
 
 /** @param {string} text @param {number} length */

@@ -29,7 +29,7 @@ function drawPicture(trace) {
 function decisionTable(trace, deeds) {
   const chip = (/** @type {Deed} */ deed) => {
     const isWitness = trace.witness.some((step) => step.index === deed.event);
-    return html("span", { class: `chip ${isWitness ? "witness" : ""}`, "data-event": deed.event }, `${isWitness ? "◎ " : ""}${deed.what} at ${duration(deed.time, 4)}`);
+    return html("span", { class: `chip ${isWitness ? "witness" : ""}`, "data-event": deed.event }, `${isWitness ? "◎ " : ""}${deed.what} at ${duration(deed.time)}`);
   };
   const rows = trace.nodes.map((name, node) => {
     const own = deeds.filter((deed) => deed.node === node);
@@ -51,16 +51,17 @@ function barChart(trace, bars, wrong) {
     chart.append(svg("text", { class: "faint", x: x(time), y: bars.length * row + 14, "text-anchor": "middle" }, duration(time)));
   }
   bars.forEach((bar, place) => {
-    const [y, style] = [place * row, place === wrong ? "alarm" : ""];
+    const isWrong = place === wrong || (bar.due !== null && (bar.end ?? trace.end) > bar.due);
+    const [y, style] = [place * row, isWrong ? "alarm" : ""];
     const width = Math.max(x(bar.end ?? high) - x(bar.start), 2);
     let note = place === wrong ? "✕ cannot follow" : `step ${place + 1}`;
     if (bar.due !== null) {
       const slack = bar.due - (bar.end ?? trace.end);
-      note = bar.end === null ? "never finished" : slack < 0 ? `${duration(-slack, 4)} late` : `${duration(slack, 4)} to spare`;
+      note = bar.end === null ? "never finished" : slack < 0 ? `${duration(-slack)} late` : `${duration(slack)} to spare`;
     }
     chart.append(
       svg("text", { class: style, x: left - 10, y: y + 15, "text-anchor": "end" }, clip(bar.text, 46), svg("title", {}, bar.text)),
-      svg("rect", { class: `span ${place === wrong ? "wrong" : bar.end === null ? "unknown" : ""}`, x: x(bar.start), y: y + 5, width, height: 12, "data-event": bar.event }),
+      svg("rect", { class: `span ${isWrong ? "wrong" : bar.end === null ? "unknown" : ""}`, x: x(bar.start), y: y + 5, width, height: 12, "data-event": bar.event }),
       svg("text", { class: style || "faint", x: right + 16, y: y + 15 }, note),
     );
     if (bar.due !== null) chart.append(svg("text", { x: x(bar.due) - 2, y: y + 15 }, "⚑"));

@@ -1,6 +1,6 @@
 // Latency and throughput over a run, with the faults shaded.
 
-const PLOT = { width: 600, height: 170, left: 60, top: 8, bottom: 148 };
+const PLOT = { width: 570, height: 170, left: 60, top: 8, bottom: 148 };
 
 /** @param {Trace} trace @returns {Element[]} */
 function drawPlots(trace) {

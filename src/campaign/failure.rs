@@ -81,8 +81,12 @@ impl FailureFile {
         let [script] = &self.scripts[..] else {
             return Err(Error::Input("this failure has no single schedule to save".to_owned()));
         };
-        let script =
-            Script { name: String::new(), description: self.explanation.clone(), ..script.clone() };
+        let script = Script {
+            format: Some(1),
+            name: String::new(),
+            description: self.explanation.clone(),
+            ..script.clone()
+        };
         let toml = toml::to_string(&script).map_err(|cause| Error::Internal(cause.to_string()))?;
         match write_new(path, format!("# {command}\n{toml}"))? {
             true => Ok(()),

@@ -11,7 +11,9 @@
 mod analyze;
 mod check;
 mod ci;
+mod completions;
 mod console;
+mod examples;
 mod explore;
 mod list;
 mod new;
@@ -23,7 +25,7 @@ mod suite;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 pub(crate) use options::parse_seeds;
 
 use crate::sim::catch_panic;
@@ -33,7 +35,7 @@ use crate::{Catalogue, Error};
 ///
 /// Exit status: 0 holds, 1 violated, 2 unknown, 254 bad arguments or input, 255 internal error.
 #[derive(Parser)]
-#[command(name = "misrule", version)]
+#[command(name = "misrule", version, after_help = examples::OVERVIEW)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
@@ -42,23 +44,33 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// List the workloads and nemeses, or one workload's parameters, properties and planted bugs
+    #[command(after_help = examples::LIST)]
     List(list::List),
     /// Run a workload on many seeds and check every run
+    #[command(after_help = examples::RUN)]
     Run(run::Run),
     /// Repeat a failure, or one seed, and print its timeline
+    #[command(after_help = examples::REPLAY)]
     Replay(replay::Replay),
     /// Merge the shards of a campaign into one result
+    #[command(after_help = examples::REPORT)]
     Report(report::Report),
     /// Judge history files from Jepsen or a real system
+    #[command(after_help = examples::CHECK)]
     Check(check::Check),
     /// Write a small crate to start from: a protocol, a script, a test and a binary
     New(new::New),
     /// Try every placement of a few faults, instead of sampling
+    #[command(after_help = examples::EXPLORE)]
     Explore(explore::Explore),
     /// Run files of cases, and compare each with what it expects
+    #[command(after_help = examples::SUITE)]
     Suite(suite::Suite),
     /// Answer a question that needs no run: Petri nets, concurrency sets, timer bounds
     Analyze(analyze::Analyze),
+    /// Print a script that completes these commands in a shell
+    #[command(after_help = examples::COMPLETIONS)]
+    Completions(completions::Completions),
 }
 
 /// Runs the subcommand that the process's arguments name, and gives the exit status.
@@ -71,6 +83,7 @@ pub fn main(catalogue: &Catalogue) -> ExitCode {
         }
     };
     let outcome = catch_panic(|| match arguments.command {
+        Command::Completions(completions) => completions.execute(Arguments::command()),
         Command::List(list) => list.execute(catalogue),
         Command::Run(run) => run.execute(catalogue),
         Command::Replay(replay) => replay.execute(catalogue),

@@ -31,6 +31,9 @@ const BYTES_MAX: u64 = 16 << 20;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Script {
+    /// Left out, it means 1.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) format: Option<u64>,
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub(crate) name: String,
     #[serde(default, skip_serializing_if = "String::is_empty")]
@@ -127,6 +130,9 @@ impl Script {
     }
 
     pub(crate) fn validate(&self) -> Result<(), Error> {
+        if let Some(format) = self.format.filter(|format| *format != 1) {
+            return Err(self.mistake(None, "format", format!("this script has format {format}, and this misrule reads only 1; upgrade misrule")));
+        }
         for (key, span) in [("window", self.window), ("settle", self.settle)] {
             if span.is_some_and(|span| span.is_negative() || span.fixed().is_none()) {
                 return Err(self.mistake(

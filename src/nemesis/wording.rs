@@ -95,6 +95,7 @@ impl fmt::Display for Fault {
             self.every.map(|every| format!("every {}", readable(every))),
             self.on.as_ref().map(|on| self.cause(on)),
             self.lasts.map(|lasts| match lasts {
+                Lasts::For(span) if self.on.is_some() => format!("(lasting {})", readable(span)),
                 Lasts::For(span) => format!("for {}", readable(span)),
                 Lasts::Forever => "forever".to_owned(),
             }),

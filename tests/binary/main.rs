@@ -12,5 +12,6 @@ mod replay;
 mod sandbox;
 mod search;
 mod shards;
+mod stored;
 mod suites;
 mod verdicts;

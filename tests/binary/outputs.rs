@@ -66,3 +66,13 @@ fn an_interrupt_writes_the_results_so_far_as_unknown() {
     assert_eq!(child.wait().unwrap().code(), Some(2));
     assert!(sandbox.read("out/summary.json").contains("interrupted"));
 }
+
+#[test]
+fn completions_know_the_options_and_a_closed_pipe_is_no_error() {
+    let sandbox = Sandbox::new();
+    assert!(sandbox.run("completions bash").stdout.contains("--nemesis"));
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    let output = sandbox.command("replay ping --seed 0").stdout(writer).output().unwrap();
+    assert_eq!((output.status.code(), &*output.stderr), (Some(0), &b""[..]));
+}

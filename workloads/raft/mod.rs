@@ -47,8 +47,7 @@ enum Bug {
     RetryAppliedTwice,
     /// A candidate counts a vote that was given in an earlier term.
     StaleVote,
-    /// A leader believes an acknowledgement from an earlier term.
-    StaleAck,
+
     /// A follower cuts its log after the entries that it is sent, even if nothing conflicts.
     TruncateAlways,
     /// A follower commits up to the leader's index, beyond the entries that it knows to match.

@@ -207,9 +207,7 @@ impl Server {
             Message::Append { .. } => {
                 self.node.send(from, Message::Reject { term: self.log.term, retry_after: 0 })
             }
-            Message::Accept { matched, .. }
-                if is_leader && (is_current || self.has(Bug::StaleAck)) =>
-            {
+            Message::Accept { matched, .. } if is_leader && is_current => {
                 let progress = &mut self.progress[from.index()];
                 progress.matched = progress.matched.max(matched);
                 self.commit_what_a_majority_has();
