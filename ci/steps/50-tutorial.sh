@@ -3,10 +3,9 @@ root=$PWD
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cargo run --quiet -- new "$work/demo" --path .
+. ci/unoptimised.sh
 cp Cargo.lock "$work/demo"
 cd "$work/demo"
-# Packages outside the root share its folder, and so its compiled dependencies.
-export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$root/target}
 
 # The nth block of a language.
 block() {

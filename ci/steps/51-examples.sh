@@ -1,5 +1,4 @@
-# The standalone packages share the root's folder, and so its compiled dependencies.
-export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$PWD/target}
+. ci/unoptimised.sh
 for package in axum-register omnipaxos-0.2.2; do
     (
         cd "examples/$package"
@@ -8,5 +7,7 @@ for package in axum-register omnipaxos-0.2.2; do
         cargo test --quiet
     )
 done
+unset CARGO_TARGET_DIR
+cargo build --release
 # The control: the current omnipaxos holds under the script that breaks 0.2.2.
-cargo run --quiet -- run paxos-kv --set servers=5 --set duration=1s --nemesis examples/omnipaxos-0.2.2/cuts.toml --seeds 500
+target/release/misrule run paxos-kv --set servers=5 --set duration=1s --nemesis examples/omnipaxos-0.2.2/cuts.toml --seeds 500
