@@ -63,6 +63,8 @@ mod engine;
 mod error;
 mod files;
 pub mod history;
+#[cfg(unix)]
+mod maelstrom;
 mod nemesis;
 mod random;
 mod report;

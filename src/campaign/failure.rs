@@ -72,6 +72,16 @@ impl FailureFile {
         }
     }
 
+    /// A failure of `maelstrom test` is replayed only with a program that the user names.
+    pub fn replay_options(&self) -> Vec<String> {
+        let bin = self.parameters.get("bin").filter(|_| self.workload == "maelstrom");
+        let Some(bin) = bin.and_then(Value::as_str) else { return Vec::new() };
+        let args = self.parameters.get("args").and_then(Value::as_array).into_iter().flatten();
+        let args: Vec<_> = args.filter_map(Value::as_str).collect();
+        let words = ["--bin", bin].into_iter().chain((!args.is_empty()).then_some("--"));
+        words.chain(args).map(str::to_owned).collect()
+    }
+
     pub fn faults(&self) -> usize {
         self.scripts.iter().map(|script| script.faults.len()).sum()
     }

@@ -10,6 +10,8 @@ mod outside;
 mod parameters;
 mod replay;
 mod search;
+#[cfg(unix)]
+mod series;
 mod shard;
 mod shrink;
 mod suite;
@@ -33,6 +35,8 @@ pub(crate) use merge::merge;
 pub(crate) use outside::Checked;
 pub(crate) use replay::replay;
 pub use search::Strategy;
+#[cfg(unix)]
+pub(crate) use series::Series;
 pub(crate) use shard::Shard;
 pub(crate) use suite::{Case, CaseResult};
 pub(crate) use summary::{Conclusion, Failure, Scope, Summary};

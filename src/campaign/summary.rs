@@ -90,6 +90,9 @@ pub(crate) struct Summary {
     pub exploration: Option<super::explore::Coverage>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub shard: Option<super::Shard>,
+    /// From `maelstrom test`, what its last `results.edn` holds.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub maelstrom: Option<Value>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -109,6 +112,9 @@ pub(crate) struct Failure {
     pub minimal: bool,
     pub explanation: String,
     pub file: String,
+    /// What `replay` needs after the file.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub replay_options: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -192,6 +198,7 @@ impl Summary {
             notes: trial.engine.caveat().into_iter().collect(),
             exploration: None,
             shard: None,
+            maelstrom: None,
         }
     }
 
@@ -211,6 +218,7 @@ impl Summary {
             minimal: file.minimal,
             explanation: file.explanation.clone(),
             file: path.display().to_string(),
+            replay_options: file.replay_options(),
         });
     }
 

@@ -9,6 +9,8 @@ mod detection;
 mod evidence;
 mod fault_free;
 mod judgement;
+#[cfg(unix)]
+mod kafka;
 mod linearizable;
 mod model;
 mod models;
@@ -27,6 +29,8 @@ pub use detection::Detection;
 pub use evidence::{Dependency, DependencyKind, Evidence};
 pub use fault_free::{Progress, WhenFaultFree};
 pub use judgement::{Budget, Judgement};
+#[cfg(unix)]
+pub(crate) use kafka::Kafka;
 pub use model::{Model, Register};
 pub use models::{Level, ModelName, Rules};
 pub use transactions::{Isolation, Transactions};

@@ -16,6 +16,8 @@ mod console;
 mod examples;
 mod explore;
 mod list;
+#[cfg(unix)]
+mod maelstrom;
 mod new;
 mod options;
 mod replay;
@@ -71,6 +73,10 @@ enum Command {
     /// Print a script that completes these commands in a shell
     #[command(after_help = examples::COMPLETIONS)]
     Completions(completions::Completions),
+    /// Test nodes in any language that speak Maelstrom's protocol
+    #[cfg(unix)]
+    #[command(subcommand)]
+    Maelstrom(maelstrom::Maelstrom),
 }
 
 /// Runs the subcommand that the process's arguments name, and gives the exit status.
@@ -93,6 +99,8 @@ pub fn main(catalogue: &Catalogue) -> ExitCode {
         Command::Explore(explore) => explore.execute(catalogue),
         Command::Suite(suite) => suite.execute(catalogue),
         Command::Analyze(analyze) => analyze.execute(),
+        #[cfg(unix)]
+        Command::Maelstrom(maelstrom) => maelstrom.execute(),
     });
     let outcome = outcome.unwrap_or_else(|panic| {
         Err(Error::Internal(format!("{}, at {}", panic.message, panic.place)))

@@ -26,6 +26,9 @@ pub(super) struct Replay {
     effort: EffortOptions,
     #[command(flatten)]
     output: OutputOptions,
+    #[cfg(unix)]
+    #[command(flatten)]
+    program: super::maelstrom::ProgramOptions,
 }
 
 impl Replay {
@@ -76,6 +79,8 @@ impl Replay {
         file.engine = self.trial.engine.unwrap_or(file.engine);
         let workload =
             catalogue.find(&file.workload).and_then(|workload| workload.with(&file.parameters));
+        #[cfg(unix)]
+        let workload = self.program.workload(&file, &self.output).unwrap_or(workload);
         let workload =
             self.trial.configure(&workload.map_err(|cause| Error::in_file(path, cause))?)?;
         if let Some(script) = &self.save_script {

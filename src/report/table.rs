@@ -25,7 +25,9 @@ pub(crate) fn table<const N: usize>(
 }
 
 pub(crate) fn results_text(summary: &Summary, program: &str) -> String {
-    results_with(summary, &|failure| replay_command(program, &failure.file))
+    results_with(summary, &|failure| {
+        replay_command(program, &failure.file, &failure.replay_options)
+    })
 }
 
 /// `replay` gives the command that repeats a failure.

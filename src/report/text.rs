@@ -31,16 +31,18 @@ pub(crate) fn shell_words<'a>(words: impl IntoIterator<Item = &'a str>) -> Strin
     words.into_iter().map(quote).collect::<Vec<_>>().join(" ")
 }
 
-pub(super) fn replay_command(program: &str, file: &str) -> String {
+pub(super) fn replay_command(program: &str, file: &str, options: &[String]) -> String {
     let file = if file.starts_with('-') { format!("./{file}") } else { file.to_owned() };
-    printable(&shell_words([program, "replay", &file]))
+    printable(&shell_words(
+        [program, "replay", &file].into_iter().chain(options.iter().map(|it| &**it)),
+    ))
 }
 
 pub(super) fn repeat_command(summary: &Summary, program: &str, failure: &Failure) -> String {
     if summary.is_from_files {
         printable(&summary.command)
     } else {
-        replay_command(program, &failure.file)
+        replay_command(program, &failure.file, &failure.replay_options)
     }
 }
 
@@ -105,7 +107,7 @@ mod tests {
         assert_eq!(printable("a\u{1b}[2J\né"), "a\\u{1b}[2J\\né");
         let file = "my $(runs)/it's.json";
         assert_eq!(
-            shlex::split(&replay_command("misrule", file)).unwrap(),
+            shlex::split(&replay_command("misrule", file, &[])).unwrap(),
             ["misrule", "replay", file]
         );
     }

@@ -7,6 +7,8 @@ mod corpus;
 mod determinism;
 mod engines;
 mod exploration;
+#[cfg(unix)]
+mod maelstrom;
 mod outputs;
 mod replay;
 mod sandbox;

@@ -23,7 +23,9 @@ impl<'a> Additions<'a> {
         for entry in case.entries {
             match case.log.f(entry) {
                 "read" => it.reads.extend(entry.is_ok().then_some(entry)),
-                f if f == add => it.adds.push((it.ids.of(case.log.argument(entry)), entry)),
+                f if f == add || (add, f) == ("add", "broadcast") => {
+                    it.adds.push((it.ids.of(case.log.argument(entry)), entry))
+                }
                 _ => return Err(lacks(case.log, entry, model, &format!("`{add}` and `read`"))),
             }
         }

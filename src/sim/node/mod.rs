@@ -4,6 +4,8 @@ mod cpu;
 mod facts;
 mod meeting;
 mod messaging;
+#[cfg(unix)]
+mod outside;
 mod plant;
 mod scope;
 mod storage;

@@ -1,0 +1,349 @@
+//! `misrule maelstrom`.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use clap::{Args, Subcommand};
+
+use super::console;
+use super::options::OutputOptions;
+use crate::campaign::{Configured, FailureFile, Series, Summary, SweepOptions, Trial};
+use crate::check::{Isolation, Verdict};
+use crate::files::ensure_writable;
+use crate::history::counted;
+use crate::maelstrom::{
+    self, Distribution, Echo, Figures, NODE_PROTOCOL, Observer, Service, Store, Test, Topology,
+};
+use crate::report::printable;
+use crate::{Error, Script, Workload};
+
+#[derive(Subcommand)]
+pub(super) enum Maelstrom {
+    /// Run a program as the nodes of a cluster, and check what its clients see
+    #[command(args_override_self = true)]
+    Test(Box<Flags>),
+}
+
+#[derive(Args)]
+pub(super) struct Flags {
+    /// The program that each node runs
+    #[arg(long, value_name = "PROGRAM")]
+    bin: PathBuf,
+    /// Arguments for the program; put `--` before any that start with a dash
+    args: Vec<String>,
+    /// What the clients ask
+    #[arg(long, short, default_value = "lin-kv")]
+    workload: Service,
+    /// How many nodes, named from n0 [default: five, named from n1]
+    #[arg(long, value_name = "N")]
+    node_count: Option<usize>,
+    /// For how long clients make requests
+    #[arg(long, value_name = "SECONDS", default_value_t = 60.0)]
+    time_limit: f64,
+    /// Requests a second, of all clients together
+    #[arg(long, value_name = "N", default_value_t = 5.0)]
+    rate: f64,
+    /// How many clients; 3n is three for each node [default: 1n, and 2n for lin-kv]
+    #[arg(long, value_name = "N", value_parser = parse_concurrency)]
+    concurrency: Option<(usize, bool)>,
+    /// How many seeds to run; the first failure ends the test
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
+    test_count: u32,
+    /// The first seed
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u64).range(..1 << 63))]
+    seed: u64,
+    /// The mean time that a message between servers takes
+    #[arg(long, value_name = "MS", default_value_t = 0.0)]
+    latency: f64,
+    /// How latencies are spread
+    #[arg(long, default_value = "constant")]
+    latency_dist: Distribution,
+    /// Faults: partition, kill, pause, another built-in script, or a TOML file
+    #[arg(long, value_name = "NAME|FILE", value_delimiter = ',')]
+    nemesis: Vec<String>,
+    /// The mean time between the starts and ends of partition, kill and pause
+    #[arg(long, value_name = "SECONDS", default_value_t = 10.0, value_parser = parse_seconds)]
+    nemesis_interval: f64,
+    /// How long nodes get between healing and the final reads
+    #[arg(long, value_name = "SECONDS", default_value_t = 10.0)]
+    recovery_time: f64,
+    /// The least share of requests that must succeed, or `total`
+    #[arg(long, value_name = "SHARE", value_parser = parse_availability)]
+    availability: Option<f64>,
+    /// The levels that transactions must keep
+    #[arg(
+        long,
+        value_name = "LEVEL",
+        value_delimiter = ',',
+        default_value = "strict-serializable"
+    )]
+    consistency_models: Vec<Isolation>,
+    /// The neighbours that broadcast nodes are told of
+    #[arg(long, default_value = "grid")]
+    topology: Topology,
+    /// How many keys are in use at once
+    #[arg(long, value_name = "N")]
+    key_count: Option<u64>,
+    /// The most steps in a transaction
+    #[arg(long, value_name = "N", default_value_t = 4)]
+    max_txn_length: u64,
+    /// How many writes a key gets before a fresh one takes its place
+    #[arg(long, value_name = "N", default_value_t = 16)]
+    max_writes_per_key: u64,
+    /// Copy the nodes' logs to standard error
+    #[arg(long)]
+    log_stderr: bool,
+    /// Print each message as it is sent
+    #[arg(long)]
+    log_net_send: bool,
+    /// Print each message as it is received
+    #[arg(long)]
+    log_net_recv: bool,
+    /// Do not offer the nodes virtual time
+    #[arg(long)]
+    real_time: bool,
+    /// Refuse nodes that do not take virtual time
+    #[arg(long, conflicts_with = "real_time")]
+    virtual_time: bool,
+    /// The most real time that goes into shrinking a failure in virtual time; 0 turns it off
+    #[arg(long, value_name = "SECONDS", default_value_t = 30)]
+    shrink_time: u64,
+    #[command(flatten)]
+    output: OutputOptions,
+}
+
+impl Maelstrom {
+    pub fn execute(self) -> Result<u8, Error> {
+        let Maelstrom::Test(flags) = self;
+        flags.execute()
+    }
+}
+
+impl Flags {
+    fn test(&self) -> Result<Test, Error> {
+        let node_count = self.node_count.unwrap_or(5);
+        let usual = (if self.workload == Service::LinKv { 2 } else { 1 }, true);
+        let (clients, is_per_node) = self.concurrency.unwrap_or(usual);
+        let test = Test {
+            workload: self.workload,
+            bin: maelstrom::locate(&self.bin)?,
+            args: anchored(&self.args),
+            virtual_time: false,
+            offers_virtual_time: !self.real_time,
+            node_count,
+            first_node: usize::from(self.node_count.is_none()),
+            concurrency: clients.saturating_mul(if is_per_node { node_count } else { 1 }),
+            time_limit: self.time_limit,
+            recovery_time: self.recovery_time,
+            rate: self.rate,
+            latency: self.latency,
+            latency_dist: self.latency_dist,
+            topology: self.topology,
+            availability: self.availability,
+            consistency_models: self.consistency_models.clone(),
+            key_count: self.key_count,
+            max_txn_length: self.max_txn_length,
+            max_writes_per_key: self.max_writes_per_key,
+            observer: Observer::new(console::interrupt()),
+        };
+        test.validate().map(|()| test).map_err(Error::Input)
+    }
+
+    fn execute(&self) -> Result<u8, Error> {
+        let mut test = self.test()?;
+        let names = self.nemesis.iter().map(|it| it.trim()).filter(|it| !["", "none"].contains(it));
+        let scripts = names.map(|name| maelstrom::script(name, self.nemesis_interval, &test));
+        let scripts = scripts.collect::<Result<Vec<_>, _>>()?;
+        let demand = maelstrom::needs_virtual_time(&scripts);
+        let demand = demand.or(self.virtual_time.then(|| "--virtual-time".to_owned()));
+        let out = self.output.folder(&format!("maelstrom-{}", test.workload.name()))?;
+        maelstrom::raise_file_limit();
+
+        // Only a node's first line tells which time it keeps, so a wrong guess starts over.
+        test.virtual_time = demand.is_some();
+        let mut ran = self.run(&test, &scripts)?;
+        if ran.is_none() && demand.is_none() {
+            test.virtual_time = true;
+            ran = self.run(&test, &scripts)?;
+        }
+        let (series, store, figures) = ran.ok_or_else(|| {
+            let bin = self.bin.display();
+            Error::Input(match demand {
+                Some(demand) => format!(
+                    "{demand} needs nodes on virtual time, and {bin} keeps its own. Plain nodes take \
+                     partition, kill, pause, message-loss, duplicate and delay"
+                ),
+                None => format!("--bin {bin}: some nodes take virtual time and some do not"),
+            })
+        })?;
+
+        let strays = test.observer.latest().strays;
+        test.observer.log_to(None, Echo::default());
+        let is_interrupted = test.observer.interrupt.load(Ordering::Relaxed);
+        let reruns = self.reruns(&series).filter(|_| test.virtual_time && !is_interrupted);
+        let results = series.conclude(reruns.as_ref(), &out, |summary| {
+            summary.maelstrom = Some(figures.0.clone());
+            summary.doubts.extend(is_interrupted.then(|| "the test was interrupted".to_owned()));
+            summary.notes.extend(strays.map(|(count, first)| {
+                let count = counted(count, "message");
+                format!("dropped {count} with an unknown `src` or `dest`, the first `{first}`")
+            }));
+            note_gaps(summary);
+        })?;
+        store.copy_to(&out)?;
+        if !self.output.json {
+            let time = match test.virtual_time {
+                true => "Virtual time: every run can be replayed",
+                false => "Plain nodes in real time: not replayable",
+            };
+            let place = printable(&store.folder.to_string_lossy());
+            console::print(&format!("{time}\n{}Results and logs: {place}\n\n", figures.to_text()))?;
+        }
+        self.output.publish(results, &out)
+    }
+
+    /// Runs seeds until one fails, and gives the last one's files; or nothing, if the nodes keep the
+    /// other kind of time.
+    fn run(
+        &self,
+        test: &Test,
+        scripts: &[Script],
+    ) -> Result<Option<(Series, Store, Figures)>, Error> {
+        let workload = Configured::new(maelstrom::NAME, "", test.clone());
+        let engine = workload.engine_or_default(None)?;
+        let trial = Arc::new(Trial::new(workload, scripts.to_vec(), &[], engine)?);
+        let mut series = Series::new(trial, self.seed);
+        let echo =
+            Echo { stderr: self.log_stderr, sends: self.log_net_send, receipts: self.log_net_recv };
+        loop {
+            let store = Store::create(test.workload)?;
+            test.observer.log_to(Some(store.logs()), echo);
+            series.advance()?;
+            let observed = test.observer.latest();
+            if observed.refusal.is_some() || observed.is_in_wrong_mode {
+                store.discard();
+                return observed.refusal.map_or(Ok(None), |cause| Err(Error::Input(cause)));
+            }
+            let figures = Figures::of(test, &series.history, &series.verdicts(), &observed);
+            store.finish(&figures, &series.history)?;
+            let is_interrupted = test.observer.interrupt.load(Ordering::Relaxed);
+            if series.has_failed() || is_interrupted || series.runs() == u64::from(self.test_count)
+            {
+                return Ok(Some((series, store, figures)));
+            }
+        }
+    }
+
+    /// How to shrink the failure. A node that breaks the protocol is reported at once instead.
+    fn reruns(&self, series: &Series) -> Option<SweepOptions> {
+        let has_offended = series.verdicts().iter().any(|(property, verdict)| {
+            *property == NODE_PROTOCOL && matches!(verdict, Verdict::Violated(_))
+        });
+        if has_offended || !series.has_failed() {
+            return None;
+        }
+        let (stop, interrupt) = (Arc::new(AtomicBool::new(false)), console::interrupt());
+        let (raised, patience) = (Arc::clone(&stop), Duration::from_secs(self.shrink_time));
+        std::thread::spawn(move || {
+            let start = Instant::now();
+            while start.elapsed() < patience && !interrupt.load(Ordering::Relaxed) {
+                std::thread::sleep(Duration::from_millis(50));
+            }
+            raised.store(true, Ordering::Relaxed);
+        });
+        // Every try starts processes, so the budget is for some hundreds of them.
+        let budget = 600_000 + 20 * series.steps;
+        Some(SweepOptions {
+            shrink_budget: if patience.is_zero() { 0 } else { budget },
+            watchdog: Duration::from_secs(60),
+            interrupt: stop,
+            ..SweepOptions::default()
+        })
+    }
+}
+
+/// A pass must have examined something, under faults that acted.
+fn note_gaps(summary: &mut Summary) {
+    if summary.maelstrom.as_ref().is_some_and(|figures| figures["stats"]["count"] == 0) {
+        summary.doubts.push("no client made a request".to_owned());
+    }
+    for rules in summary.rules.chunk_by(|one, other| one.script == other.script) {
+        if rules.iter().all(|rule| rule.counts.effective == 0) && summary.failures.is_empty() {
+            // Nodes that never talk to each other rightly pass under Maelstrom's partitions.
+            let script = &rules[0].script;
+            let list = match maelstrom::is_maelstroms(script) {
+                true => &mut summary.notes,
+                false => &mut summary.doubts,
+            };
+            list.push(format!("no run was affected by the script `{script}`"));
+        }
+    }
+}
+
+/// Nodes run in another folder, so an argument that names a file here is made absolute.
+fn anchored(args: &[String]) -> Vec<String> {
+    let anchor = |arg: &String| {
+        let path = std::path::absolute(arg).ok().filter(|path| path.is_file());
+        path.and_then(|path| path.into_os_string().into_string().ok())
+            .unwrap_or_else(|| arg.clone())
+    };
+    args.iter().map(anchor).collect()
+}
+
+/// The program that `replay` may start.
+#[derive(Args)]
+pub(super) struct ProgramOptions {
+    /// For a failure of `maelstrom test`, the program that each node runs
+    #[arg(long, value_name = "PROGRAM")]
+    bin: Option<PathBuf>,
+    /// Arguments for that program
+    #[arg(last = true, requires = "bin")]
+    args: Vec<String>,
+}
+
+impl ProgramOptions {
+    /// The workload of a failure file, if `maelstrom test` wrote it. The file may come from anyone, so
+    /// the program and arguments in it are never used.
+    pub fn workload(
+        &self,
+        file: &FailureFile,
+        output: &OutputOptions,
+    ) -> Option<Result<Configured, Error>> {
+        (file.workload == maelstrom::NAME).then(|| {
+            let Some(bin) = &self.bin else {
+                let cause = "this failure is of a program that `replay` starts only if you name it; \
+                             add `--bin PROGRAM`, and any arguments after `--`";
+                return Err(Error::Input(cause.to_owned()));
+            };
+            let stored: Test = serde_json::from_value(file.parameters.clone().into())
+                .map_err(|cause| Error::Input(format!("its parameters are damaged: {cause}")))?;
+            let (bin, args) = (maelstrom::locate(bin)?, anchored(&self.args));
+            let test = Test { bin, args, observer: Observer::new(console::interrupt()), ..stored };
+            let logs = output.folder("replay")?.join("node-logs");
+            ensure_writable(&logs)?;
+            test.observer.log_to(Some(logs), Echo::default());
+            maelstrom::raise_file_limit();
+            Ok(Configured::new(maelstrom::NAME, "", test))
+        })
+    }
+}
+
+/// A count, and whether it is for each node.
+fn parse_concurrency(text: &str) -> Result<(usize, bool), &'static str> {
+    let count = text.strip_suffix('n').unwrap_or(text).parse();
+    count.map(|count| (count, text.ends_with('n'))).map_err(|_| "write a count such as 10, or 2n")
+}
+
+fn parse_availability(text: &str) -> Result<f64, &'static str> {
+    if text == "total" {
+        Ok(1.0)
+    } else {
+        text.parse().map_err(|_| "write a share such as 0.9, or `total`")
+    }
+}
+
+fn parse_seconds(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|seconds| *seconds > 0.0).ok_or("write a number of seconds above zero")
+}

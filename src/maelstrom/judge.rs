@@ -1,0 +1,214 @@
+//! The properties of each workload.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+use super::Service;
+use super::run::Run;
+use super::wire::{Packet, excerpt};
+use crate::check::{Checker, Kafka, Level, ModelName, Rules, Verdict};
+use crate::history::{Event, EventKind, History, Operation, Status, Value, counted};
+use crate::{Cluster, NodeId};
+
+/// The property that a node breaks by exiting, stalling or printing what it must not.
+pub(crate) const NODE_PROTOCOL: &str = "node-protocol";
+pub(super) const CONSISTENCY: &str = "consistency";
+pub(super) const AVAILABILITY: &str = "availability";
+/// The topics of notes: that a client's final reads begin, and that a node has offended.
+pub(super) const FINAL: &str = "final reads";
+pub(super) const OFFENCE: &str = "offence";
+
+struct Property(&'static str, Rc<Run>, fn(&Run, &History) -> Verdict);
+
+impl Checker for Property {
+    fn property(&self) -> &str {
+        self.0
+    }
+
+    fn check(&self, history: &History) -> Verdict {
+        let Property(_, run, judge) = self;
+        match judge(run, history) {
+            Verdict::Holds { .. } if !run.is_complete.get() => {
+                Verdict::Unknown("the run was cut short".to_owned())
+            }
+            verdict => verdict,
+        }
+    }
+}
+
+pub(super) fn attach(run: &Rc<Run>, cluster: &mut Cluster<Packet>) {
+    let own = |name, judge| Property(name, Rc::clone(run), judge);
+    cluster.check(own(NODE_PROTOCOL, node_protocol));
+    let rules = |model| Rules::new(model);
+    match run.test.workload {
+        Service::Echo => cluster.check(own(CONSISTENCY, echoes)),
+        Service::UniqueIds => cluster.check(rules(ModelName::UniqueIds)),
+        Service::Broadcast | Service::GSet => {
+            cluster.check(own(CONSISTENCY, final_sets)).check(rules(ModelName::SetFull))
+        }
+        Service::GCounter | Service::PnCounter => cluster.check(own(CONSISTENCY, final_counts)),
+        Service::LinKv => {
+            cluster.check(Rules { is_independent: true, ..rules(ModelName::CasRegister) })
+        }
+        Service::Kafka => cluster.check(own(CONSISTENCY, |_, history| {
+            Kafka { final_polls_from: notes(history, FINAL).next().map(|(at, _)| at) }
+                .check(history)
+        })),
+        workload @ (Service::TxnListAppend | Service::TxnRwRegister) => {
+            let is_list = workload == Service::TxnListAppend;
+            let model = if is_list { ModelName::ListAppend } else { ModelName::RwRegister };
+            run.test.consistency_models.iter().fold(&mut *cluster, |cluster, &level| {
+                cluster.check(Rules { level: Some(Level::Isolation(level)), ..rules(model) })
+            })
+        }
+    };
+    cluster.check(own(CONSISTENCY, successes));
+    if run.test.availability.is_some() {
+        cluster.check(own(AVAILABILITY, availability));
+    }
+}
+
+fn notes<'a>(history: &'a History, topic: &'a str) -> impl Iterator<Item = (usize, NodeId)> {
+    let is_wanted = move |kind: &EventKind| matches!(kind, EventKind::Note(it, _) if it == topic);
+    history.by_nodes().filter(move |(.., kind)| is_wanted(kind)).map(|(at, node, _)| (at, node))
+}
+
+fn node_protocol(run: &Run, history: &History) -> Verdict {
+    match run.offence.get() {
+        Some((kind, text)) => {
+            Verdict::violated(*kind, text, notes(history, OFFENCE).map(|it| it.0))
+        }
+        None => Verdict::Holds { examined: run.names.len() as u64 },
+    }
+}
+
+fn is_ok(operation: &Operation) -> bool {
+    operation.status == Status::Ok
+}
+
+/// A node that refuses everything breaks no model, and must not pass for that.
+fn successes(_: &Run, history: &History) -> Verdict {
+    let mut has_succeeded: BTreeMap<&str, bool> = BTreeMap::new();
+    for operation in history.operations() {
+        // In a short run, every `cas` may rightly find another value.
+        let is_refused_cas = operation.f == "cas" && operation.status == Status::Fail;
+        *has_succeeded.entry(operation.f).or_default() |= is_ok(&operation) || is_refused_cas;
+    }
+    match has_succeeded.iter().find(|(_, has_succeeded)| !**has_succeeded) {
+        Some((f, _)) => Verdict::Unknown(format!("no `{f}` succeeded")),
+        None => Verdict::Holds { examined: 0 },
+    }
+}
+
+fn availability(run: &Run, history: &History) -> Verdict {
+    let (operations, least) = (history.operations(), run.test.availability.unwrap_or(0.0));
+    let (ok, all) = (operations.iter().filter(|it| is_ok(it)).count(), operations.len());
+    match operations.iter().find(|it| !is_ok(it)) {
+        Some(first) if run.is_complete.get() && (ok as f64 / all as f64) < least => {
+            let text = format!(
+                "only {ok} of {all} operations succeeded, where a share of {least} must; the first \
+                 that did not is {}",
+                phrase(run, history, first)
+            );
+            Verdict::violated("unavailable", text, first.events())
+        }
+        _ => Verdict::Holds { examined: all as u64 },
+    }
+}
+
+fn server(run: &Run, client: NodeId) -> usize {
+    client.index() % run.names.len()
+}
+
+fn phrase(run: &Run, history: &History, operation: &Operation) -> String {
+    let (who, when) = (history.who(operation.invoked), history.when(operation.invoked));
+    let server = &run.names[server(run, operation.node)];
+    format!("{who}'s {} (on {server}, at {when})", excerpt(&operation.to_string()))
+}
+
+fn echoes(run: &Run, history: &History) -> Verdict {
+    let echoes: Vec<_> = history.operations().into_iter().filter(is_ok).collect();
+    match echoes.iter().find(|echo| echo.output != echo.input) {
+        Some(echo) => {
+            let (call, output) = (phrase(run, history, echo), excerpt(&echo.output.to_string()));
+            Verdict::violated("wrong-echo", format!("{call} came back as {output}"), echo.events())
+        }
+        None => Verdict::Holds { examined: echoes.len() as u64 },
+    }
+}
+
+/// Judges each node's final read. A node that is up must have given one.
+fn each_final_read(
+    run: &Run,
+    history: &History,
+    operations: &[Operation],
+    judge: impl Fn(&Operation) -> Option<Verdict>,
+) -> Verdict {
+    let starts: BTreeMap<_, _> = notes(history, FINAL).map(|(at, node)| (node, at)).collect();
+    let is_final = |it: &&Operation| starts.get(&it.node).is_some_and(|&at| it.invoked > at);
+    let reads: Vec<_> = operations.iter().filter(is_final).filter(|it| is_ok(it)).collect();
+    let is_out = history.out_at_end();
+    let is_silent = |&node: &usize| {
+        (!is_out[node] || reads.is_empty()) && reads.iter().all(|it| server(run, it.node) != node)
+    };
+    reads.iter().find_map(|read| judge(read)).unwrap_or_else(|| {
+        match (0..run.names.len()).find(is_silent) {
+            Some(node) => Verdict::Unknown(format!("{} gave no final read", run.names[node])),
+            None => Verdict::Holds { examined: reads.len() as u64 },
+        }
+    })
+}
+
+pub(super) fn holds(read: &Operation, element: &Value) -> bool {
+    matches!(read.output, Value::Set(items) if items.binary_search(element).is_ok())
+}
+
+fn final_sets(run: &Run, history: &History) -> Verdict {
+    let operations = history.operations();
+    each_final_read(run, history, &operations, |read| {
+        let is_lost = |add: &&Operation| add.f != "read" && is_ok(add) && !holds(read, add.input);
+        let lost: Vec<_> = operations.iter().filter(is_lost).collect();
+        let first = lost.first()?;
+        let text = format!(
+            "{}'s final read lacks {}, though {} was acknowledged; in all it has lost {}",
+            run.names[server(run, read.node)],
+            first.input,
+            phrase(run, history, first),
+            counted(lost.len(), "element")
+        );
+        Some(Verdict::violated("lost", text, first.events().chain(read.events())))
+    })
+}
+
+fn final_counts(run: &Run, history: &History) -> Verdict {
+    let operations = history.operations();
+    let deltas = |status| {
+        let adds = operations.iter().filter(move |it| it.f == "add" && it.status == status);
+        adds.filter_map(|add| add.input.as_int())
+    };
+    let sum: i64 = deltas(Status::Ok).sum();
+    let mut possible = BTreeSet::from([sum]);
+    for delta in deltas(Status::Info) {
+        possible.extend(possible.iter().map(|total| total + delta).collect::<Vec<_>>());
+    }
+    each_final_read(run, history, &operations, |read| {
+        let total = read.output.as_int().filter(|total| !possible.contains(total))?;
+        let mut text = format!(
+            "{}'s final read gave {total}, but the acknowledged adds come to {sum}",
+            run.names[server(run, read.node)]
+        );
+        if let doubtful @ 1.. = deltas(Status::Info).count() {
+            text += &format!(
+                ", and no choice among {} in doubt explains that",
+                counted(doubtful, "add")
+            );
+        }
+        let last = operations.iter().rfind(|it| it.f == "add" && is_ok(it));
+        let witness = last.into_iter().flat_map(Operation::events).chain(read.events());
+        Some(Verdict::violated("wrong-total", text, witness))
+    })
+}
+
+pub(super) fn is_final_note(event: &Event) -> bool {
+    matches!(&event.kind, EventKind::Note(topic, _) if topic == FINAL)
+}

@@ -1,0 +1,106 @@
+//! The folder `store/`, laid out as Maelstrom's users know it.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
+
+use super::{Figures, Service};
+use crate::Error;
+use crate::files::{ensure_writable, write_whole};
+use crate::history::{History, Log};
+
+const ROOT: &str = "store";
+const LOGS: &str = "node-logs";
+
+/// One run's folder.
+pub(crate) struct Store {
+    pub folder: PathBuf,
+}
+
+impl Store {
+    pub fn create(workload: Service) -> Result<Store, Error> {
+        let parent = Path::new(ROOT).join(workload.name());
+        ensure_writable(&parent)?;
+        let mut time = UNIX_EPOCH.elapsed().unwrap_or_default();
+        loop {
+            let store = Store { folder: parent.join(timestamp(time)) };
+            match fs::create_dir(&store.folder).and_then(|()| fs::create_dir(store.logs())) {
+                Ok(()) => return Ok(store),
+                Err(cause) if cause.kind() == ErrorKind::AlreadyExists => {
+                    time += Duration::from_millis(1);
+                }
+                Err(cause) => return Err(Error::in_file(&store.folder, cause)),
+            }
+        }
+    }
+
+    pub fn logs(&self) -> PathBuf {
+        self.folder.join(LOGS)
+    }
+
+    /// For a run that never began.
+    pub fn discard(self) {
+        let _ = fs::remove_dir_all(&self.folder);
+    }
+
+    pub fn finish(&self, figures: &Figures, history: &History) -> Result<(), Error> {
+        write_whole(&self.folder.join("results.edn"), figures.to_edn())?;
+        write_whole(&self.folder.join("history.edn"), Log::of(history).to_edn())?;
+        for parent in self.folder.ancestors().skip(1).take(2) {
+            let link = parent.join("latest");
+            if link.is_symlink() {
+                let _ = fs::remove_file(&link);
+            }
+            // Some file systems have no links, and the results are whole without one.
+            let target = self.folder.strip_prefix(parent).unwrap_or(&self.folder);
+            let _ = std::os::unix::fs::symlink(target, link);
+        }
+        Ok(())
+    }
+
+    /// Puts the results and logs beside the report, so that one folder has all that CI should keep.
+    pub fn copy_to(&self, out: &Path) -> Result<(), Error> {
+        let copy = || {
+            fs::create_dir_all(out.join(LOGS))?;
+            for log in fs::read_dir(self.logs())? {
+                let log = log?;
+                fs::copy(log.path(), out.join(LOGS).join(log.file_name()))?;
+            }
+            fs::copy(self.folder.join("results.edn"), out.join("results.edn")).map(drop)
+        };
+        copy().map_err(|cause| Error::in_file(out, cause))
+    }
+}
+
+/// Such as `20240229T235959.500Z`.
+fn timestamp(since_epoch: Duration) -> String {
+    let seconds = since_epoch.as_secs();
+    let (mut year, mut month, mut day) = (1970_u64, 1, seconds / 86_400);
+    loop {
+        let is_leap =
+            year.is_multiple_of(4) && (!year.is_multiple_of(100) || year.is_multiple_of(400));
+        let length = match month {
+            2 => 28 + u64::from(is_leap),
+            4 | 6 | 9 | 11 => 30,
+            _ => 31,
+        };
+        if day < length {
+            break;
+        }
+        (year, month, day) = (year + month / 12, month % 12 + 1, day - length);
+    }
+    let (hour, minute, second) = (seconds / 3600 % 24, seconds / 60 % 60, seconds % 60);
+    let (day, millis) = (day + 1, since_epoch.subsec_millis());
+    format!("{year}{month:02}{day:02}T{hour:02}{minute:02}{second:02}.{millis:03}Z")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_timestamp_is_the_date_in_utc() {
+        assert_eq!(timestamp(Duration::from_millis(1_709_251_199_500)), "20240229T235959.500Z");
+    }
+}
