@@ -15,6 +15,7 @@ use crate::history::Value;
 use crate::{Node, NodeId, Time};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
+const CRASH_CHECK: Duration = Duration::from_millis(200);
 const FINAL_ATTEMPTS: usize = 3;
 const KEYS_PER_FINAL_POLL: usize = 16;
 
@@ -150,7 +151,17 @@ impl Client {
             _ => TIMEOUT,
         };
         let deadline = self.node.monotonic() + timeout;
-        while let Some((from, packet)) = self.receive(deadline).await {
+        let lives = &run.seats[self.server.index()].lives;
+        let life = lives.get();
+        while self.node.monotonic() < deadline {
+            let look = on_tick(self.node.monotonic() + CRASH_CHECK).min(deadline);
+            let Some((from, packet)) = self.receive(look).await else {
+                // Sitting out the timeout, a short test would never ask the new process anything.
+                if self.node.is_down(self.server) || lives.get() != life {
+                    break;
+                }
+                continue;
+            };
             let reply = match workload {
                 Service::UniqueIds => Envelope::parse(&quote_long_integers(packet.line())),
                 _ => Envelope::parse(packet.line()),

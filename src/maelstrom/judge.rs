@@ -39,26 +39,20 @@ impl Checker for Property {
 pub(super) fn attach(run: &Rc<Run>, cluster: &mut Cluster<Packet>) {
     let own = |name, judge| Property(name, Rc::clone(run), judge);
     cluster.check(own(NODE_PROTOCOL, node_protocol));
-    let rules = |model| Rules::new(model);
     match run.test.workload {
         Service::Echo => cluster.check(own(CONSISTENCY, echoes)),
-        Service::UniqueIds => cluster.check(rules(ModelName::UniqueIds)),
-        Service::Broadcast | Service::GSet => {
-            cluster.check(own(CONSISTENCY, final_sets)).check(rules(ModelName::SetFull))
-        }
+        Service::UniqueIds => cluster.check(Rules::new(ModelName::UniqueIds)),
+        Service::Broadcast | Service::GSet => cluster.check(own(CONSISTENCY, sets)),
         Service::GCounter | Service::PnCounter => cluster.check(own(CONSISTENCY, final_counts)),
         Service::LinKv => {
-            cluster.check(Rules { is_independent: true, ..rules(ModelName::CasRegister) })
+            cluster.check(Rules { is_independent: true, ..Rules::new(ModelName::CasRegister) })
         }
-        Service::Kafka => cluster.check(own(CONSISTENCY, |_, history| {
-            Kafka { final_polls_from: notes(history, FINAL).next().map(|(at, _)| at) }
-                .check(history)
-        })),
+        Service::Kafka => cluster.check(own(CONSISTENCY, logs)),
         workload @ (Service::TxnListAppend | Service::TxnRwRegister) => {
             let is_list = workload == Service::TxnListAppend;
             let model = if is_list { ModelName::ListAppend } else { ModelName::RwRegister };
             run.test.consistency_models.iter().fold(&mut *cluster, |cluster, &level| {
-                cluster.check(Rules { level: Some(Level::Isolation(level)), ..rules(model) })
+                cluster.check(Rules { level: Some(Level::Isolation(level)), ..Rules::new(model) })
             })
         }
     };
@@ -126,6 +120,11 @@ fn phrase(run: &Run, history: &History, operation: &Operation) -> String {
     format!("{who}'s {} (on {server}, at {when})", excerpt(&operation.to_string()))
 }
 
+fn logs(run: &Run, history: &History) -> Verdict {
+    let start = history.events.iter().position(is_final_note);
+    Kafka { final_polls_from: start.filter(|_| run.is_complete.get()) }.check(history)
+}
+
 fn echoes(run: &Run, history: &History) -> Verdict {
     let echoes: Vec<_> = history.operations().into_iter().filter(is_ok).collect();
     match echoes.iter().find(|echo| echo.output != echo.input) {
@@ -161,6 +160,16 @@ fn each_final_read(
 
 pub(super) fn holds(read: &Operation, element: &Value) -> bool {
     matches!(read.output, Value::Set(items) if items.binary_search(element).is_ok())
+}
+
+/// Until the final reads are in, a stale read would be taken for a loss.
+fn sets(run: &Run, history: &History) -> Verdict {
+    match final_sets(run, history) {
+        Verdict::Holds { .. } if run.is_complete.get() => {
+            Rules::new(ModelName::SetFull).check(history)
+        }
+        verdict => verdict,
+    }
 }
 
 fn final_sets(run: &Run, history: &History) -> Verdict {

@@ -90,6 +90,8 @@ pub(super) struct Seat {
     /// Its first process, until its task takes it.
     pub first: RefCell<Option<Process>>,
     pub group: RefCell<Weak<Group>>,
+    /// How many processes it has had.
+    pub lives: Cell<u64>,
     pub has_answered_init: Cell<bool>,
     /// How long its input has lain unread.
     pub stalled_for: Cell<Duration>,
@@ -230,6 +232,7 @@ impl Run {
         process.queue(&init.stamped(format_args!("\"id\":0")));
         let _ = process.flush();
         *self.seats[index].group.borrow_mut() = Rc::downgrade(&process.group);
+        self.seats[index].lives.update(|lives| lives + 1);
         *self.seats[index].log.borrow_mut() = process.tail.clone();
         Some(process)
     }

@@ -97,7 +97,7 @@ fn plain_nodes_run_in_real_time_and_leave_maelstroms_files() {
 #[test]
 fn a_killed_process_forgets_its_count() {
     let sandbox = Sandbox::new();
-    let options = "--real-time --time-limit 1.5 --rate 100 --nemesis kill";
+    let options = "--real-time --time-limit 3 --rate 100 --nemesis kill --nemesis-interval 0.4";
     assert_eq!(test(&sandbox, "unique-ids", "bug", options)["failures"][0]["kind"], "duplicate");
 }
 
@@ -117,8 +117,8 @@ fn a_failure_in_virtual_time_is_shrunk_and_replayed_only_with_a_named_program() 
     assert_eq!(failure["faults"], 1, "{failure}");
     let file = failure["file"].as_str().unwrap();
     sandbox.refuses(&format!("replay {file}"), &["--bin"]);
-    let replay = format!("replay {file} --bin {} -- unique-ids", *NODES);
-    let again = sandbox.json(&format!("{replay} bug"));
+    let replay = format!("replay {file} --json --bin {} -- unique-ids", *NODES);
+    let again: Value = sandbox.run(&format!("{replay} bug")).stdout.parse().unwrap();
     assert_eq!(again["failures"][0]["explanation"], failure["explanation"]);
     assert_eq!(again["warnings"], serde_json::json!([]));
     assert!(sandbox.read("misrule-out/replay/junit.xml").contains(" -- unique-ids bug"));
