@@ -83,5 +83,6 @@ pub use sim::{
     Workload,
 };
 pub use sim::{Cpu, Missed, Plant, Rendezvous, Reservation, Scope};
+pub use sim::{Liar, Measure, Signature};
 pub use testing::{Outcome, Test, test, test_cluster};
 pub use time::Time;

@@ -1,10 +1,12 @@
 //! The `misrule` binary: the built-in workloads, written against the public API alone.
 
+mod byzantine;
 mod commit;
 mod consensus;
 mod detectors;
 mod load;
 mod locks;
+mod prudent;
 mod raft;
 mod realtime;
 mod timed;
@@ -21,6 +23,8 @@ fn main() -> ExitCode {
     commit::register(&mut catalogue);
     realtime::register(&mut catalogue);
     timed::register(&mut catalogue);
+    prudent::register(&mut catalogue);
+    byzantine::register(&mut catalogue);
     locks::register(&mut catalogue);
     detectors::register(&mut catalogue);
     load::register(&mut catalogue);

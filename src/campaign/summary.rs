@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::failure::FailureFile;
+use super::measurement::Measurement;
 use super::search::Strategy;
 use super::sweep::Swept;
 use super::trial::Trial;
@@ -66,6 +67,8 @@ pub(crate) struct Summary {
     /// Each `[[fault]]` of each script.
     pub rules: Vec<Rule>,
     pub sometimes: Vec<Sometimes>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub measurements: Vec<Measurement>,
     /// Why the verdict is `unknown`.
     pub reasons: Vec<String>,
     pub warnings: Vec<String>,
@@ -184,6 +187,9 @@ impl Summary {
             sometimes: sometimes
                 .map(|(&name, &runs)| Sometimes { name: name.to_owned(), runs })
                 .collect(),
+            measurements: (trial.measures.iter().zip(&tally.figures))
+                .map(|((name, measure), sums)| Measurement::new(name, measure.unit(), *sums))
+                .collect(),
             reasons: Vec::new(),
             warnings: Vec::new(),
             parameters: trial.workload.parameters(),
@@ -252,6 +258,7 @@ impl Summary {
             property.unknown_runs += more.unknown_runs;
             property.first_unknown = property.first_unknown.take().or(more.first_unknown);
         }
+        Measurement::merge_all(&mut self.measurements, other.measurements);
         self.failures.extend(other.failures);
         self.rules.extend(other.rules);
         self.doubts.extend(other.doubts);

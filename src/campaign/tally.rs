@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 
+use super::measurement::Sums;
 use super::trial::{Attempt, Outcome, Trial};
 use crate::check::Verdict;
 use crate::history::Stop;
@@ -49,6 +50,8 @@ pub(super) struct Tally {
     pub properties: Vec<PropertyTally>,
     /// How many runs reached each `sometimes` assertion.
     pub sometimes: Vec<u64>,
+    /// By measure.
+    pub figures: Vec<Sums>,
     pub findings: BTreeMap<Identity, Finding>,
     /// The lowest seed whose run came to an end, preferring one that a fault affected.
     sample: Option<(bool, u64, Attempt)>,
@@ -64,6 +67,7 @@ impl Tally {
             effects: vec![Effects::default(); trial.plan.rules().count()],
             properties: vec![PropertyTally::default(); trial.properties.len()],
             sometimes: vec![0; trial.sometimes.len()],
+            figures: vec![Sums::default(); trial.measures.len()],
             ..Tally::default()
         }
     }
@@ -83,6 +87,7 @@ impl Tally {
             .saturating_add((record.history.end.as_nanos() as u64 + 500_000) / 1_000_000);
         self.digest = self.digest.wrapping_add(Key(record.digest).with(seed).0);
         self.add_effects(&record.effects);
+        self.figures.iter_mut().zip(&record.figures).for_each(|(sums, figure)| sums.add(*figure));
         if !record.history.stop.is_early() {
             let is_quiet = record.effects.iter().all(|effects| effects.effective == 0);
             if self
@@ -146,6 +151,7 @@ impl Tally {
         self.digest = self.digest.wrapping_add(other.digest);
         self.sample = lowest(self.sample.take(), other.sample);
         self.add_effects(&other.effects);
+        self.figures.iter_mut().zip(other.figures).for_each(|(sums, more)| sums.merge(more));
         self.sometimes.iter_mut().zip(other.sometimes).for_each(|(runs, more)| *runs += more);
         for (property, more) in self.properties.iter_mut().zip(other.properties) {
             property.examined += more.examined;

@@ -48,6 +48,9 @@ pub(crate) struct Trial {
     /// The properties to judge.
     pub properties: Vec<String>,
     pub sometimes: Vec<&'static str>,
+    pub measures: Vec<(&'static str, crate::Measure)>,
+    /// The names of the workload's ways to alter a message.
+    pub lies: Vec<String>,
     pub roster: Roster,
     pub plan: Arc<Plan>,
     /// If set, every seed stands for this attempt.
@@ -106,6 +109,7 @@ impl Trial {
         let stage = Stage {
             roster: &outline.roster,
             tags: &outline.settings.tags,
+            lies: &outline.settings.lies.names,
             messages: &workload.message_names(&outline),
             window_nanos: outline.settings.window,
             settle_nanos: outline.settings.settle,
@@ -119,6 +123,8 @@ impl Trial {
             judges: judges.collect(),
             pinned: None,
             sometimes: outline.sometimes().collect(),
+            measures: outline.settings.meters.measures,
+            lies: outline.settings.lies.names,
             roster: outline.roster,
             workload,
             scripts,

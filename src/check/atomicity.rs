@@ -4,13 +4,17 @@ use std::collections::BTreeMap;
 
 use super::{Checker, Verdict};
 use crate::NodeId;
-use crate::history::{Decision, EventKind, History, Vote};
+use crate::history::{Decision, EventKind, History, Stop, Vote};
 
 /// Checks `atomicity` from votes and decisions, per transaction and across restarts.
 ///
 /// No two decisions differ, and a commit needs an earlier yes from every voter and no vote of no. The
 /// voters are those [enlisted](crate::Node::enlist), and any other node that votes. It examines
 /// decisions.
+///
+/// Where nodes [apply](crate::Node::apply) parts, it also checks semantic atomicity: after a commit every
+/// part is applied once, and after an abort each is either never applied, or applied once and then
+/// [compensated](crate::Node::compensate) once.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Atomicity;
 
@@ -21,6 +25,14 @@ struct Transaction {
     no: Option<usize>,
     commit: Option<usize>,
     abort: Option<usize>,
+}
+
+/// What one node did with its part of a transaction.
+#[derive(Default)]
+struct Part {
+    applied: Option<usize>,
+    compensated: Option<usize>,
+    decided: Option<usize>,
 }
 
 struct Voter {
@@ -64,8 +76,87 @@ impl Checker for Atomicity {
             }
         }
         let violation = transactions.iter().find_map(|(txn, facts)| facts.judge(*txn, history));
+        let violation = violation.or_else(|| judge_parts(history, &transactions));
         violation.unwrap_or(Verdict::Holds { examined })
     }
+}
+
+/// Semantic atomicity, given that the decisions agree.
+fn judge_parts(history: &History, transactions: &BTreeMap<u64, Transaction>) -> Option<Verdict> {
+    let broken = |kind, txn: u64, what: &str, witness: [usize; 2]| {
+        let (who, when) = (history.who(witness[0]), history.when(witness[0]));
+        let what = what.replace("{}", &format!("transaction {txn} at {when}"));
+        Some(Verdict::violated(kind, format!("{who} {what}"), witness))
+    };
+    let mut parts: BTreeMap<(u64, NodeId), Part> = BTreeMap::new();
+    for (index, node, kind) in history.by_nodes() {
+        match *kind {
+            EventKind::Apply(txn) => {
+                if let Some(first) = parts.entry((txn, node)).or_default().applied.replace(index) {
+                    return broken("applied-twice", txn, "applied {} again", [index, first]);
+                }
+            }
+            EventKind::Compensate(txn) => {
+                let part = parts.entry((txn, node)).or_default();
+                if part.compensated.is_some() || part.applied.is_none() {
+                    let what = "compensated for {}, with nothing to undo";
+                    return broken(
+                        "stray-compensation",
+                        txn,
+                        what,
+                        [index, part.compensated.unwrap_or(index)],
+                    );
+                }
+                part.compensated = Some(index);
+            }
+            _ => {}
+        }
+    }
+    if parts.is_empty() {
+        return None;
+    }
+    for (index, node, kind) in history.by_nodes() {
+        let EventKind::Decide(txn, _) = *kind else { continue };
+        let has_parts =
+            parts.range((txn, NodeId::new(0))..).next().is_some_and(|(it, _)| it.0 == txn);
+        if has_parts
+            && (transactions[&txn].voters.contains_key(&node) || parts.contains_key(&(txn, node)))
+        {
+            parts.entry((txn, node)).or_default().decided.get_or_insert(index);
+        }
+    }
+    let (out, mut doubt) = (history.out_at_end(), None);
+    for (&(txn, node), part) in &parts {
+        let commit = transactions.get(&txn).and_then(|it| it.commit);
+        if let (Some(commit), Some(undone)) = (commit, part.compensated) {
+            return broken(
+                "compensated-commit",
+                txn,
+                "compensated for {}, though it commits",
+                [undone, commit],
+            );
+        }
+        // A node that has yet to learn the decision is blocked, which is for other checkers to find.
+        let Some(decided) = part.decided.filter(|_| !out[node.index()]) else { continue };
+        let violation = match (commit, part.applied, part.compensated) {
+            (Some(_), None, _) => {
+                broken("unapplied", txn, "committed {}, but never applied its part", [decided; 2])
+            }
+            (None, Some(applied), None) => broken(
+                "uncompensated",
+                txn,
+                "aborted {}, but never compensated for its part",
+                [decided, applied],
+            ),
+            _ => continue,
+        };
+        if matches!(history.stop, Stop::Finished | Stop::Idle) {
+            return violation;
+        }
+        doubt =
+            Some(Verdict::Unknown(format!("the run ended before transaction {txn} came to rest")));
+    }
+    doubt
 }
 
 impl Transaction {
@@ -116,6 +207,28 @@ mod tests {
             "6 b abort 2",
         ]);
         assert_eq!(Atomicity.check(&history), Verdict::Holds { examined: 3 });
+    }
+
+    #[test]
+    fn an_early_part_stands_or_is_compensated_once() {
+        let after = |lines: &[_]| history(&[&["0 a vote 1 yes", "0 a apply 1"], lines].concat());
+        for lines in [&["1 a commit 1"][..], &["1 a abort 1", "2 a compensate 1"], &["1 b abort 1"]]
+        {
+            assert_eq!(Atomicity.check(&after(lines)), Verdict::Holds { examined: 1 });
+        }
+        for (lines, kind) in [
+            (&["1 a apply 1"][..], "applied-twice"),
+            (&["1 b compensate 1"], "stray-compensation"),
+            (&["1 a compensate 1", "2 a compensate 1"], "stray-compensation"),
+            (&["1 a compensate 1", "2 b commit 1"], "compensated-commit"),
+            (&["1 b vote 1 yes", "2 b commit 1"], "unapplied"),
+            (&["1 a abort 1"], "uncompensated"),
+        ] {
+            assert_eq!(violation(Atomicity.check(&after(lines))).kind, kind);
+        }
+        let mut unfinished = after(&["1 a abort 1"]);
+        unfinished.stop = Stop::Busy;
+        assert!(matches!(Atomicity.check(&unfinished), Verdict::Unknown(_)));
     }
 
     #[test]

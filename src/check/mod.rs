@@ -1,5 +1,6 @@
 //! Checkers: a history in, a verdict with evidence out. None of them knows any workload.
 
+mod agreement;
 mod assertions;
 mod atomicity;
 mod consistency;
@@ -20,6 +21,8 @@ mod object;
 mod sequential;
 mod transactions;
 
+pub(crate) use agreement::AGREEMENT;
+pub use agreement::{Agreement, Termination, Tolerance, Validity};
 pub(crate) use assertions::{Always, Eventually, NoPanic};
 pub use atomicity::Atomicity;
 pub use consistency::Consistency;

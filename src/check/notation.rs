@@ -48,6 +48,15 @@ pub fn history(lines: &[&'static str]) -> History {
             ["vote", txn, "no"] => EventKind::Vote(txn.parse().unwrap(), Vote::No),
             ["commit", txn] => EventKind::Decide(txn.parse().unwrap(), Decision::Commit),
             ["abort", txn] => EventKind::Decide(txn.parse().unwrap(), Decision::Abort),
+            ["apply", txn] => EventKind::Apply(txn.parse().unwrap()),
+            ["compensate", txn] => EventKind::Compensate(txn.parse().unwrap()),
+            ["lie"] => EventKind::Lie,
+            ["propose", which, input] => EventKind::Propose(which.parse().unwrap(), value(input)),
+            ["agree", which, output] => EventKind::Agree(which.parse().unwrap(), value(output)),
+            ["join", which] => EventKind::Begin {
+                work: (super::AGREEMENT, which.parse().unwrap()).into(),
+                due: None,
+            },
             ["begin", work] => EventKind::Begin { work: work.into(), due: None },
             ["begin", work, "by", due] => {
                 EventKind::Begin { work: work.into(), due: Some(Due::True(ms(due))) }

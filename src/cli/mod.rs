@@ -24,6 +24,7 @@ mod replay;
 mod report;
 mod run;
 mod suite;
+mod vary;
 
 use std::process::ExitCode;
 

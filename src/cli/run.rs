@@ -7,6 +7,7 @@ use clap::Args;
 use super::ci::{parse_fresh_seeds, parse_shard};
 use super::console;
 use super::options::{EffortOptions, OutputOptions, TrialOptions};
+use crate::campaign::Axis;
 use crate::campaign::{Campaign, Scope};
 use crate::{Catalogue, Error};
 
@@ -22,6 +23,9 @@ pub(super) struct Run {
     shard: Option<(u64, u64)>,
     #[command(flatten)]
     trial: TrialOptions,
+    /// Run at each of these values of a parameter, or of `nemesis`; repeat it for a grid
+    #[arg(long, value_name = "KEY=A,B,C", value_parser = Axis::parse, conflicts_with = "shard")]
+    vary: Vec<Axis>,
     /// Give `unknown` if a fault never took effect or a `sometimes` assertion was never reached
     #[arg(long)]
     strict: bool,
@@ -33,6 +37,10 @@ pub(super) struct Run {
 
 impl Run {
     pub fn execute(self, catalogue: &Catalogue) -> Result<u8, Error> {
+        if !self.vary.is_empty() {
+            let grid = super::vary::grid(catalogue.find(&self.workload)?, &self.trial, self.vary)?;
+            return super::vary::run(grid, &self.seeds, self.strict, &self.effort, &self.output);
+        }
         let trial = self.trial.trial(catalogue.find(&self.workload)?)?;
         let sweep = self.effort.sweep();
         let suffix =

@@ -51,6 +51,13 @@ impl History {
             }
             EventKind::Broken { assertion, detail } => format!("breaks `{assertion}`: {detail}"),
             EventKind::Eventually(assertion, truth) => format!("finds `{assertion}` {truth}"),
+            EventKind::Apply(txn) => format!("applies its part of transaction {txn}"),
+            EventKind::Compensate(txn) => format!("compensates for transaction {txn}"),
+            EventKind::Lie => "turns liar".into(),
+            EventKind::Propose(instance, value) => {
+                format!("proposes {value} in agreement {instance}")
+            }
+            EventKind::Agree(instance, value) => format!("decides {value} in agreement {instance}"),
             EventKind::Note(topic, value) => format!("notes {topic} {value}"),
             EventKind::Send { to, body, .. } => format!("sends {body} to {}", name(to)),
             EventKind::Receive { from, name: message, .. } => {

@@ -169,6 +169,16 @@ pub enum EventKind {
     Repair(usize),
     /// The network or a disk broke the workload's stated bounds, in this way.
     OutOfBounds(Name),
+    /// The node made its part of a transaction durable and visible.
+    Apply(u64),
+    /// The node undid the part that it had applied.
+    Compensate(u64),
+    /// The node told its first lie.
+    Lie,
+    /// The node's input to an agreement.
+    Propose(u64, Value),
+    /// The value that the node decided in an agreement.
+    Agree(u64, Value),
 }
 
 /// A vote on a transaction.

@@ -18,6 +18,7 @@ const SCRIPTS: &[(&str, &str)] = scripts![
     "duplicate",
     "pause",
     "disk",
+    "lie",
     "chaos",
     "socket-chaos",
 ];

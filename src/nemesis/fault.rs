@@ -7,7 +7,7 @@ use serde::de::{self, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Serialize, Serializer};
 
 use super::amount::{Chance, Drift, Lasts, Nth, Range, Span};
-use super::keyword::{DiskMode, Kind, Pattern, Step, Unsynced};
+use super::keyword::{DiskMode, Kind, Pattern, Step, Strategy, Unsynced};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -39,6 +39,14 @@ pub(crate) struct Fault {
     pub drift: Option<Range<Drift>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unsynced: Option<Unsynced>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub strategy: Option<Strategy>,
+    #[serde(
+        default,
+        deserialize_with = "super::lies::read_say",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub say: Option<Names>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub at: Option<Span>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -78,6 +86,8 @@ impl Fault {
             offset: None,
             drift: None,
             unsynced: None,
+            strategy: None,
+            say: None,
             at: None,
             every: None,
             on: None,
@@ -113,6 +123,8 @@ impl Fault {
             ("offset", self.offset.is_some(), kind == Kind::Clock),
             ("drift", self.drift.is_some(), kind == Kind::Clock),
             ("unsynced", self.unsynced.is_some(), kind == Kind::Crash),
+            ("strategy", self.strategy.is_some(), kind == Kind::Lie),
+            ("say", self.say.is_some(), kind == Kind::Lie),
         ] {
             if is_given && !fits {
                 return Err(Flaw::at(

@@ -52,11 +52,12 @@ keywords!(Kind, "fault kind", {
     Duplicate = "duplicate",
     Clock = "clock",
     Disk = "disk",
+    Lie = "lie",
 });
 
 impl Kind {
     pub fn acts_on_messages(self) -> bool {
-        matches!(self, Kind::Drop | Kind::Delay | Kind::Duplicate)
+        matches!(self, Kind::Drop | Kind::Delay | Kind::Duplicate | Kind::Lie)
     }
 }
 
@@ -76,6 +77,15 @@ keywords!(Pattern, "shape", {
     Bridge = "bridge",
     Ring = "ring",
     OneWay = "one-way",
+});
+
+keywords!(Strategy, "strategy", {
+    Random = "random",
+    Constant = "constant",
+    PerRecipient = "per-recipient",
+    Silent = "silent",
+    Late = "late",
+    Replay = "replay",
 });
 
 keywords!(DiskMode, "disk mode", {

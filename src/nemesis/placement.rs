@@ -28,19 +28,26 @@ pub(super) enum Site {
     Message { from: NodeId, to: NodeId, name: &'static str },
 }
 
-const KINDS: [Kind; 6] =
-    [Kind::Crash, Kind::Drop, Kind::Delay, Kind::Partition, Kind::Pause, Kind::Duplicate];
+const KINDS: [Kind; 7] = [
+    Kind::Crash,
+    Kind::Drop,
+    Kind::Delay,
+    Kind::Partition,
+    Kind::Pause,
+    Kind::Duplicate,
+    Kind::Lie,
+];
 const UNTIL_HEALED: &str = "heal";
 
 /// What an exploration tries, as the command line and suites give it.
 #[derive(Args, Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Bound {
-    /// The kinds to place: crash, drop, delay, partition, pause or duplicate
+    /// The kinds to place: crash, drop, delay, partition, pause, duplicate or lie
     #[arg(long, value_name = "KIND", value_delimiter = ',', required = true)]
     #[serde(deserialize_with = "one_or_more")]
     faults: Vec<String>,
-    /// The most faults in one run
+    /// The most faults in one run; all the lies of one node count as one
     #[arg(long, value_name = "N", default_value_t = 1)]
     #[serde(default = "one")]
     pub depth: usize,
@@ -82,6 +89,8 @@ pub(crate) struct Repertoire {
     delays: Vec<Span>,
     victims: Vec<NodeId>,
     is_aimed: bool,
+    /// What a liar can say.
+    sayings: Vec<String>,
     roster: Roster,
 }
 
@@ -128,12 +137,23 @@ impl Bound {
             delays: delays.collect::<Result<_, _>>()?,
             victims: if is_aimed { victims } else { roster.servers().collect() },
             is_aimed,
+            sayings: vec![super::SILENCE.to_owned()],
             roster: roster.clone(),
         })
     }
 }
 
 impl Repertoire {
+    /// Adds a workload's ways to alter a message.
+    pub fn with_lies(mut self, lies: &[String]) -> Repertoire {
+        self.sayings.splice(..0, lies.iter().cloned());
+        self
+    }
+
+    pub fn has_lies(&self) -> bool {
+        self.kinds.contains(&Kind::Lie)
+    }
+
     /// The faults that can follow those in `placed`, given the traced run that they led to.
     ///
     /// Earlier places are left out: those schedules are reached with the faults in the other order.
@@ -164,21 +184,26 @@ impl Repertoire {
                     if self.is_aimed && !self.victims.iter().any(|&it| it == from || it == to) {
                         continue;
                     }
+                    let sender = from;
                     let (from, to) = (Some(self.name(from)), Some(self.name(to)));
                     let message = Some(Names::one(name));
                     let hit = Fault { from, to, message, nth, ..Fault::of_kind(Kind::Drop) };
-                    self.on_message(&hit, &mut faults);
+                    self.on_message(&hit, self.victims.contains(&sender), &mut faults);
                 }
             }
         }
         faults
     }
 
-    fn on_message(&self, hit: &Fault, faults: &mut Vec<Fault>) {
+    fn on_message(&self, hit: &Fault, can_lie: bool, faults: &mut Vec<Fault>) {
         for &kind in self.kinds.iter().filter(|kind| kind.acts_on_messages()) {
             let hit = |by| Fault { kind, by, ..hit.clone() };
             match kind {
                 Kind::Delay => faults.extend(self.delays.iter().map(|&by| hit(Some(by)))),
+                Kind::Lie => {
+                    let sayings = self.sayings.iter().filter(|_| can_lie).map(Names::one);
+                    faults.extend(sayings.map(|say| Fault { say: Some(say), ..hit(None) }));
+                }
                 _ => faults.push(hit(None)),
             }
         }
@@ -253,6 +278,10 @@ impl Repertoire {
         if has(Kind::Delay) {
             let lengths: Vec<_> = self.delays.iter().map(Span::to_string).collect();
             gaps.push(format!("delays other than {}", lengths.join(" or ")));
+        }
+        if has(Kind::Lie) {
+            gaps.push(format!("lies other than {}", self.sayings.join(", ")));
+            gaps.push("messages that a liar sends where an honest node sends none".to_owned());
         }
         if has(Kind::Partition) {
             gaps.push("partitions other than one link or one node cut off both ways".to_owned());

@@ -21,6 +21,8 @@ pub(crate) struct Stage<'a> {
     pub tags: &'a [&'static str],
     /// The names of its messages; empty if they are not known.
     pub messages: &'a [String],
+    /// The names of its ways to alter a message.
+    pub lies: &'a [String],
     pub window_nanos: i64,
     pub settle_nanos: i64,
 }
@@ -65,6 +67,7 @@ pub(super) struct Rule {
     /// Empty matches any.
     pub messages: Vec<Key>,
     pub watch: Option<Watch>,
+    pub sayings: Vec<(String, super::Saying)>,
 }
 
 #[derive(Debug)]
@@ -153,6 +156,7 @@ impl Plan {
             key,
             fault: fault.clone(),
             is_exact: exact.is_some(),
+            sayings: super::lies::sayings(fault, stage.lies)?,
             target: bind("target", &fault.target)?.unwrap_or_else(|| Selection::any_server(stage)),
             from: bind("from", &fault.from)?,
             to: bind("to", &fault.to)?,

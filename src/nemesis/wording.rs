@@ -42,6 +42,16 @@ impl Fault {
                 format!("partition ({}){}", pattern.name(), phrase("around", &self.target))
             }
             (Kind::Partition, ..) => format!("partition{}", phrase("around", &self.target)),
+            (Kind::Lie, ..) => {
+                let liar = self.target.as_ref().or(self.from.as_ref());
+                let liar = liar.map_or(target, Names::to_string);
+                let how = self.strategy.map_or(String::new(), |it| format!(" ({})", it.name()));
+                let what = self.say.as_ref().map_or("lie".to_owned(), |say| format!("say {say}"));
+                let nth = self.nth.map_or(String::new(), |nth| format!(" #{nth}"));
+                let rate = self.rate.map_or(String::new(), |rate| format!(", {rate} of the time"));
+                let (to, message) = (phrase("to", &self.to), phrase("in", &self.message));
+                format!("have {liar} {what}{how}{to}{message}{nth}{rate}")
+            }
             (Kind::Drop | Kind::Delay | Kind::Duplicate, ..) => {
                 let what = self.message.as_ref().map_or("messages".to_owned(), Names::to_string);
                 let what = match (self.nth, self.rate) {

@@ -6,6 +6,8 @@ mod html;
 mod junit;
 mod markdown;
 mod picture;
+mod plot;
+pub(crate) mod study;
 pub(crate) mod suite;
 mod table;
 mod text;

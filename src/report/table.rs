@@ -52,6 +52,11 @@ pub(crate) fn results_with(summary: &Summary, replay: &dyn Fn(&Failure) -> Strin
         });
         let _ = write!(text, "\n{}", table(["fault", "injected", "effective"], 2, faults));
     }
+    if !summary.measurements.is_empty() {
+        let rows = summary.measurements.iter();
+        let rows = rows.map(|it| [it.title(), it.text(), it.sums.runs.to_string()]);
+        let _ = write!(text, "\n{}", table(["measurement", "mean ± 95%", "runs"], 2, rows));
+    }
     if let Some(coverage) = &summary.exploration {
         let schedules = counted(coverage.schedules, "schedule");
         let skipped = counted(coverage.equivalent, "equivalent placement");

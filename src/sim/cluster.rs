@@ -15,6 +15,7 @@ use super::need::Need;
 use super::node::{Handle, Node};
 use super::task::Exit;
 use crate::check::{Always, Checker, Eventually, NoPanic};
+use crate::nemesis::{SILENCE, TRUTH};
 use crate::random::{Choices, Key};
 use crate::time::nanos;
 use crate::{Group, Roster};
@@ -99,6 +100,8 @@ pub(crate) struct Settings {
     pub window: i64,
     pub settle: i64,
     pub tags: Vec<&'static str>,
+    pub meters: super::measure::Meters,
+    pub lies: super::lies::Lies,
 }
 
 /// A built cluster, whatever its message type.
@@ -132,6 +135,8 @@ impl Setup {
             window: 1_000_000_000,
             settle: 10_000_000_000,
             tags: Vec::new(),
+            meters: Default::default(),
+            lies: Default::default(),
         };
         let setup = Setup {
             roster: Roster::default(),
@@ -330,6 +335,44 @@ impl<M: Data> Cluster<M> {
     ) -> &mut Self {
         self.setup.message_names = Some(all);
         self.setup.namer = Some(Box::new(move |message| message.downcast_ref().map(name)));
+        self
+    }
+
+    /// Declares a figure for each run to give. Summaries have its mean and confidence interval.
+    ///
+    /// # Panics
+    /// If the name is taken.
+    pub fn measure(&mut self, name: &'static str, measure: super::Measure) -> &mut Self {
+        self.setup.settings.meters.declare(name, measure);
+        self
+    }
+
+    /// How much of the start of the window measurements leave out. The default is none.
+    pub fn warm_up(&mut self, warm_up: Duration) -> &mut Self {
+        self.setup.settings.meters.warm_up = warm_up;
+        self
+    }
+
+    /// Offers `lie` faults a way to alter a message, which scripts name in `say`. `alter` must not
+    /// call a [`Node`].
+    ///
+    /// # Panics
+    /// If the name is taken, or is `silence` or `truth`, which every liar can say.
+    pub fn lie(
+        &mut self,
+        name: impl Into<String>,
+        alter: impl Fn(&mut M, &super::Liar) + 'static,
+    ) -> &mut Self {
+        let (name, lies) = (name.into(), &mut self.setup.settings.lies);
+        let taken = lies.names.iter().map(String::as_str).chain([SILENCE, TRUTH]);
+        let is_new = taken.into_iter().all(|it| !it.eq_ignore_ascii_case(&name));
+        assert!(is_new, "the lie `{name}` already exists");
+        lies.names.push(name);
+        lies.alterations.push(Rc::new(move |body, liar| {
+            if let Some(Some(message)) = body.downcast_mut::<Option<M>>() {
+                alter(message, liar);
+            }
+        }));
         self
     }
 

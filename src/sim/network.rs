@@ -31,6 +31,8 @@ pub(super) struct Header {
     epoch: Option<u32>,
     /// Its receipt was recorded, and then a pause kept it from the node's code.
     pub is_received: bool,
+    /// How much longer than the link's latency its sender says that it takes.
+    pub transit_nanos: i64,
 }
 
 /// An `Option` of the message, so that it can be moved out of a box of unknown type.
@@ -56,7 +58,8 @@ impl<M: Data> Body for Option<M> {
 
 impl Parcel {
     pub fn new<M: Data>(from: NodeId, to: NodeId, word: Word, message: M) -> Box<Parcel> {
-        let header = Header { id: 0, from, to, word, epoch: None, is_received: false };
+        let header =
+            Header { id: 0, from, to, word, epoch: None, is_received: false, transit_nanos: 0 };
         Box::new(Parcel { header, body: Some(message) })
     }
 
@@ -170,6 +173,9 @@ impl World {
         let first = self.director.written().len();
         let fate = self.director.intercept(&sending, self.now);
         self.trace_faults(Some(from), first..self.director.written().len());
+        if let Some(lie) = fate.lie {
+            self.tell(lie, &mut parcel);
+        }
         if let Some(why) = loss.or(fate.is_dropped.then_some(Loss::Dropped)) {
             return self.lose(parcel.header, why);
         }
@@ -194,6 +200,7 @@ impl World {
             (low, high) = if is_slow { (high - edge, high) } else { (low, low + edge) };
         }
         let mut arrival = self.now.plus(self.choices.between(key, low, high)).plus(delay_nanos);
+        arrival = arrival.plus(parcel.header.transit_nanos);
         if link != Link::Unordered {
             let last = self
                 .network

@@ -30,6 +30,8 @@ pub(crate) struct Record {
     pub digest: u64,
     pub messages: u64,
     pub steps: u64,
+    /// By measure, in millionths.
+    pub figures: Vec<Option<u64>>,
     /// The states that the run reached and when, if they were noted.
     pub features: Vec<(u64, Time)>,
     /// By rule of the plan.
@@ -186,6 +188,7 @@ impl Simulation {
             digest: world.recorder.digest.0,
             messages: world.network.sent,
             steps: world.steps,
+            figures: world.figures(),
             features: world.coverage.take().map(|coverage| coverage.reached).unwrap_or_default(),
             effects: std::mem::take(&mut world.director.effects),
             schedule: world.director.take_schedule(),

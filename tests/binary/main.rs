@@ -15,5 +15,6 @@ mod sandbox;
 mod search;
 mod shards;
 mod stored;
+mod studies;
 mod suites;
 mod verdicts;

@@ -4,6 +4,7 @@ mod builder;
 mod determinism;
 mod disk_faults;
 mod engines;
+mod lies;
 mod message_faults;
 mod misbehaviour;
 mod node_faults;

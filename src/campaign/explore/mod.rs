@@ -74,7 +74,11 @@ impl Exploration {
     pub fn run(&self, out: &Path, progress: &mut dyn FnMut(u64)) -> Result<Results, Error> {
         let mut search = Search {
             plan: self,
-            repertoire: self.bound.bind(&self.trial.roster).map_err(Error::Input)?,
+            repertoire: self
+                .bound
+                .bind(&self.trial.roster)
+                .map_err(Error::Input)?
+                .with_lies(&self.trial.lies),
             started: Instant::now(),
             tally: Tally::new(&self.trial),
             coverage: Coverage { depth: self.bound.depth, ..Coverage::default() },
@@ -97,7 +101,7 @@ impl Exploration {
             }
             if level.is_empty() {
                 search.coverage.depth_completed = self.bound.depth;
-            } else if search.halt.is_none() {
+            } else if search.halt.is_none() && !search.repertoire.has_lies() {
                 search.coverage.depth_completed += 1;
             }
         }
@@ -112,11 +116,11 @@ impl Search<'_> {
     ) -> Result<impl Iterator<Item = Candidate> + use<>, Error> {
         let run = parent.trial(&self.plan.trial)?.run_traced(parent.seed)?.record.schedule;
         let faults = self.repertoire.after(&parent.placed, &run.unwrap_or_default());
-        let parent = parent.clone();
-        Ok(faults.into_iter().map(move |fault| {
+        let (parent, depth) = (parent.clone(), self.plan.bound.depth);
+        Ok(faults.into_iter().filter_map(move |fault| {
             let mut child = parent.clone();
             child.placed.faults.push(fault);
-            child
+            (child.placed.depth() <= depth).then_some(child)
         }))
     }
 
@@ -182,7 +186,8 @@ impl Search<'_> {
         }
         if !outcome.record.history.stop.is_early() {
             self.sample.get_or_insert_with(|| candidate.clone());
-            if placed.len() < self.plan.bound.depth {
+            // A liar's further lies add no depth.
+            if placed.len() < self.plan.bound.depth || self.repertoire.has_lies() {
                 self.next_level.push(candidate.clone());
             }
         }

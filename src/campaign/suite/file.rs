@@ -54,6 +54,9 @@ pub(crate) struct Case {
     pub(super) engine: Option<Engine>,
     pub(super) seeds: Option<Value>,
     pub(super) explore: Option<Bound>,
+    /// Each as `--vary` takes it.
+    #[serde(default, deserialize_with = "one_or_more")]
+    pub(super) vary: Vec<String>,
     /// The words that would follow `misrule analyze`.
     pub(super) analyze: Option<String>,
     pub(super) expect: Expectation,

@@ -12,7 +12,7 @@ pub(crate) use file::Case;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::{Campaign, Exploration, Results, Scope, SweepOptions, Trial};
+use super::{Axis, Base, Campaign, Exploration, Grid, Results, Scope, SweepOptions, Trial};
 use crate::analysis::Analysis;
 use crate::cli::parse_seeds;
 use crate::files::slug;
@@ -54,6 +54,7 @@ pub(crate) struct Prepared<'a> {
 enum Job {
     Run(Arc<Trial>, Range<u64>),
     Analyze(Box<Analysis>),
+    Vary(Grid, Range<u64>),
     Refused(String),
 }
 
@@ -72,7 +73,7 @@ impl Case {
         let has_lists =
             !(self.nemesis.is_empty() && self.fault.is_empty() && self.check.is_empty());
         let has_options = self.engine.is_some() || self.seeds.is_some() || self.explore.is_some();
-        if has_lists || has_options || !self.set.is_empty() {
+        if has_lists || has_options || !self.set.is_empty() || !self.vary.is_empty() {
             return Err(Error::Input("an analysis takes all its options in `analyze`".to_owned()));
         }
         Analysis::from_words(words).map(|analysis| Job::Analyze(Box::new(analysis)))
@@ -96,6 +97,12 @@ impl Case {
             Some(count) => parse_seeds(&count.to_string()),
         };
         let seeds = seeds.map_err(|cause| Error::Input(format!("`seeds`: {cause}")))?;
+        if !self.vary.is_empty() {
+            let settings = self.set.clone().into_iter().collect();
+            let (checks, engine) = (&self.check, self.engine);
+            let base = Base { workload, settings, scripts, checks, engine, load: &load };
+            return self.grid(&base).map(|grid| Job::Vary(grid, seeds));
+        }
         let trial = workload.with(&self.set).and_then(|workload| {
             let engine = workload.engine_or_default(self.engine)?;
             Trial::new(workload, scripts, &self.check, engine)
@@ -112,6 +119,19 @@ impl Case {
         }
         Ok(Job::Run(Arc::new(trial), seeds))
     }
+
+    fn grid(&self, base: &Base) -> Result<Grid, Error> {
+        if self.explore.is_some() || self.expect.refused.is_some() {
+            return Err(Error::Input(
+                "`vary` goes with neither `explore` nor `refused`".to_owned(),
+            ));
+        }
+        let axes = self.vary.iter().map(|text| Axis::parse(text)).collect::<Result<_, _>>();
+        let grid =
+            Grid::new(base, axes.map_err(|cause| Error::Input(format!("`vary`: {cause}")))?)?;
+        grid.trials().try_for_each(|it| self.expect.fits(&it.properties)).map_err(Error::Input)?;
+        Ok(grid)
+    }
 }
 
 impl Prepared<'_> {
@@ -126,6 +146,11 @@ impl Prepared<'_> {
                 Err(Error::Input(text)) if case.expect.refused.is_some() => Err(text),
                 Err(cause) => return Err(case.mistake(cause)),
             },
+            Job::Vary(grid, seeds) => {
+                // No point has a report of its own, so a fault that never acts must show in the verdict.
+                let (folder, is_strict) = (out.join("cases").join(slug(&case.id)), true);
+                Ok(grid.run(&seeds, is_strict, options, &folder, &mut |_| {})?.json())
+            }
             Job::Run(trial, seeds) => {
                 let folder = Path::new("cases").join(slug(&case.id));
                 let results = campaign(case, trial, seeds, &out.join(&folder), options.clone())?;

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use super::{BY, Director};
+use crate::nemesis::fault::{Fault, Names};
 use crate::nemesis::keyword::Kind;
+use crate::nemesis::lies::{self, Lie, Saying};
 use crate::nemesis::placement::Site;
 use crate::nemesis::select::Selection;
 use crate::random::{Key, MILLION};
@@ -30,6 +32,7 @@ pub(crate) struct Fate {
     pub delay_nanos: i64,
     /// The extra delay of each copy.
     pub copies: Vec<i64>,
+    pub lie: Option<Lie>,
 }
 
 /// A stretch of time in which a message rule applies.
@@ -63,8 +66,24 @@ impl Director {
         hits.sort_by_key(|&index| plan.rules[index].fault.kind != Kind::Drop);
         for index in hits {
             let rule = &plan.rules[index];
-            let is_possible = rule.fault.kind != Kind::Duplicate || sending.can_duplicate;
+            let is_possible = match rule.fault.kind {
+                Kind::Duplicate => sending.can_duplicate,
+                Kind::Lie => fate.lie.is_none(),
+                _ => true,
+            };
             if fate.is_dropped || !is_possible || !self.spend(rule) {
+                continue;
+            }
+            if rule.fault.kind == Kind::Lie {
+                let pick =
+                    lies::pick(&rule.fault, rule.sayings.len(), rule.key, sending, &self.choices);
+                let (name, saying) = &rule.sayings[pick];
+                let place = self.note(index, || Fault {
+                    say: Some(Names::one(name)),
+                    ..sending.written(&rule.fault, 0, &plan.roster)
+                });
+                fate.is_dropped = *saying == Saying::Silence;
+                fate.lie = Some(Lie { saying: *saying, rule: index, place });
                 continue;
             }
             let by = rule
@@ -100,7 +119,10 @@ impl Director {
                 && admits(&rule.from, from)
                 && admits(&rule.to, to)
                 && (opening.around.is_empty()
-                    || opening.around.iter().any(|&n| n == from || n == to));
+                    || opening
+                        .around
+                        .iter()
+                        .any(|&n| n == from || (n == to && rule.fault.kind != Kind::Lie)));
             // Openings are sorted by rule, and a rule counts a message once however many are open.
             if !is_match || std::mem::replace(&mut counted, opening.rule) == opening.rule {
                 continue;

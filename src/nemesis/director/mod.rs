@@ -195,7 +195,10 @@ impl Director {
             actor.filter(|_| watches_target).or_else(tagged),
         );
         if rule.fault.kind.acts_on_messages() {
-            let is_aimed = rule.fault.target.is_some() && !watches_target;
+            let is_aimed = match rule.fault.kind {
+                super::Kind::Lie => rule.fault.target.is_some() || rule.from.is_none(),
+                _ => rule.fault.target.is_some() && !watches_target,
+            };
             if !is_aimed || !victims.is_empty() {
                 self.open(index, key, until, if is_aimed { victims } else { Vec::new() });
             }

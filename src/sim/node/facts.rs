@@ -66,6 +66,17 @@ impl<M: Data> Node<M> {
         self.record(EventKind::Decide(txn, decision));
     }
 
+    /// Records that this node's part of a transaction has become durable and visible. Before the
+    /// decision, that is a promise to [compensate](Node::compensate) for an abort.
+    pub fn apply(&self, txn: u64) {
+        self.record(EventKind::Apply(txn));
+    }
+
+    /// Records that this node has undone a part that it had [applied](Node::apply).
+    pub fn compensate(&self, txn: u64) {
+        self.record(EventKind::Compensate(txn));
+    }
+
     /// Takes on work that must be [finished](Node::finish) before the run ends, unless the node crashes.
     pub fn begin(&self, work: impl Into<Label>) {
         self.open_work(work.into(), None);

@@ -30,10 +30,22 @@ impl<M: Data> Node<M> {
     /// If there is no such node.
     #[track_caller]
     pub fn send(&self, to: NodeId, message: M) {
+        self.send_taking(to, message, Duration::ZERO);
+    }
+
+    /// Like [`send`](Node::send), for a message that takes `transit` longer than the link's latency. It
+    /// is for workloads that model the size of messages or the load on links.
+    ///
+    /// # Panics
+    /// If there is no such node.
+    #[track_caller]
+    #[inline]
+    pub fn send_taking(&self, to: NodeId, message: M, transit: Duration) {
         assert!(self.roster().all().contains(to), "there is no node {} to send to", to.index());
         let named = self.handle.shared.namer.as_ref().and_then(|name| name(&message));
         let word = named.map_or_else(|| Word::of(&message), Word::new);
-        let parcel = Parcel::new(self.id(), to, word, message);
+        let mut parcel = Parcel::new(self.id(), to, word, message);
+        parcel.header.transit_nanos = crate::time::nanos(transit);
         self.handle.act(|world| world.send(parcel));
     }
 

@@ -1,7 +1,9 @@
 //! The handle through which node code sees and touches the world.
 
+mod agreeing;
 mod cpu;
 mod facts;
+mod measuring;
 mod meeting;
 mod messaging;
 #[cfg(unix)]
