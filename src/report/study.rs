@@ -97,7 +97,7 @@ pub(crate) fn text(study: &Study, program: &str) -> String {
         for it in &point.results.summary.failures {
             let heading = format!("At {}, {} is violated", study.label(point), it.property);
             let (heading, explanation) = (printable(&heading), printable(&it.explanation));
-            let replay = replay_command(program, &it.file);
+            let replay = replay_command(program, &it.file, &it.replay_options);
             let _ = write!(text, "\n{heading}:\n  {explanation}.\n  Replay it: {replay}\n");
         }
     }
