@@ -9,6 +9,7 @@ mod locks;
 mod prudent;
 mod raft;
 mod realtime;
+mod status;
 mod timed;
 
 use std::process::ExitCode;
@@ -27,6 +28,7 @@ fn main() -> ExitCode {
     byzantine::register(&mut catalogue);
     locks::register(&mut catalogue);
     detectors::register(&mut catalogue);
+    status::register(&mut catalogue);
     load::register(&mut catalogue);
     misrule::cli::main(&catalogue)
 }

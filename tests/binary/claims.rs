@@ -33,6 +33,21 @@ fn every_claim_about_deadlock_detection_has_a_case_that_is_met() {
 }
 
 #[test]
+fn the_cases_about_site_status_are_met() {
+    let folder = format!("{}/workloads/status", env!("CARGO_MANIFEST_DIR"));
+    let ran = Sandbox::new().run(&format!("suite {}", shlex::try_quote(&folder).unwrap()));
+    assert_eq!(ran.status, 0, "{}", ran.stdout);
+}
+
+#[test]
+fn an_impossible_network_is_refused_by_its_rule() {
+    let sandbox = Sandbox::new();
+    sandbox.refuses("run site-status --set graph=1-2,3-4", &["must be connected"]);
+    sandbox.refuses("run site-status --set graph=1-9", &["`1-9`", "from 1 to 5"]);
+    sandbox.refuses("run hot-warm-file --set hot=5", &["`hot` must be from 1 to `copies`"]);
+}
+
+#[test]
 fn exploration_finds_a_window_one_frame_wide() {
     let (sandbox, case) = (Sandbox::new(), "explore e2pc-opt --faults partition --check atomicity");
     assert_eq!(sandbox.json(case)["verdict"], "holds");

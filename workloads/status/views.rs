@@ -1,0 +1,134 @@
+//! A site's two views of the network: one to mark others down by, and one to crash itself by.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::links::Link;
+use super::site::{DELTA, Site, State};
+use super::topology::closure;
+use super::wire::{Arc, Ticks};
+use super::{Bug, Layer, MARKED, SELF_CRASHED};
+
+/// Whether each arc is up, and since when.
+pub struct Graph(BTreeMap<Arc, (bool, Ticks)>);
+
+pub struct Views {
+    pub others: Graph,
+    pub own: Graph,
+    pub sites: Vec<(bool, Ticks)>,
+    /// Whether a minority in `own` makes the site crash. It is off early in recovery.
+    pub is_testing: bool,
+    /// Sites to mark down once the clock has passed a time.
+    doomed: Vec<(Ticks, BTreeSet<usize>)>,
+}
+
+impl Graph {
+    fn new(neighbours: &[BTreeSet<usize>], time: Ticks) -> Graph {
+        let sites = neighbours.iter().enumerate();
+        Graph(
+            sites
+                .flat_map(|(from, all)| all.iter().map(move |&to| ((from, to), (true, time))))
+                .collect(),
+        )
+    }
+
+    pub fn update(&mut self, arc: Arc, is_up: bool, time: Ticks) {
+        if let Some(entry) = self.0.get_mut(&arc).filter(|entry| time > entry.1) {
+            *entry = (is_up, time);
+        }
+    }
+
+    pub fn time(&self, arc: Arc) -> Ticks {
+        self.0[&arc].1
+    }
+
+    pub fn arcs(&self, is_up: bool) -> impl Iterator<Item = (Arc, Ticks)> {
+        self.0.iter().filter(move |(_, entry)| entry.0 == is_up).map(|(arc, entry)| (*arc, entry.1))
+    }
+}
+
+impl Views {
+    /// `own` starts at time 0, so that older news of broken links still applies to it.
+    pub fn new(neighbours: &[BTreeSet<usize>], time: Ticks) -> Views {
+        Views {
+            others: Graph::new(neighbours, time),
+            own: Graph::new(neighbours, 0),
+            sites: vec![(true, time); neighbours.len()],
+            is_testing: true,
+            doomed: Vec::new(),
+        }
+    }
+
+    pub fn is_up(&self, site: usize) -> bool {
+        self.sites[site].0
+    }
+
+    fn is_minority(&self, group: &BTreeSet<usize>) -> bool {
+        group.len() < self.sites.len().div_ceil(2)
+    }
+}
+
+impl Site {
+    pub fn on_report(&mut self, origin: usize, time: Ticks, arcs: &[(usize, bool)]) {
+        if self.layer == Layer::Clock {
+            return;
+        }
+        for &(to, is_up) in arcs {
+            self.views.others.update((origin, to), is_up, time);
+            if !is_up {
+                self.views.own.update((origin, to), false, time);
+            }
+        }
+        arcs.iter().filter(|(_, is_up)| !is_up).for_each(|&(to, _)| self.suspect(to));
+        self.test_self();
+    }
+
+    fn suspect(&mut self, site: usize) {
+        let views = &self.views;
+        let group = closure(site, |to| {
+            views.others.arcs(true).filter(|(arc, _)| arc.1 == to).map(|(arc, _)| arc.0).collect()
+        });
+        if !views.is_up(site) || !views.is_minority(&group) || group.contains(&self.me) {
+            return;
+        }
+        let entering = views
+            .others
+            .arcs(false)
+            .filter(|(arc, _)| !group.contains(&arc.0) && group.contains(&arc.1));
+        let wait =
+            if self.settings.bug == Some(Bug::NoWait) { 0 } else { group.len() as u64 * DELTA };
+        let due = entering.map(|(_, time)| time).max().unwrap_or(0) + wait;
+        self.hold_past(due);
+        self.views.doomed.push((due, group));
+    }
+
+    pub fn mark_due_sites(&mut self) {
+        let due: Vec<_> = self.views.doomed.extract_if(.., |(due, _)| self.clock > *due).collect();
+        for site in due.into_iter().flat_map(|(_, group)| group) {
+            if self.views.is_up(site) {
+                self.views.sites[site] = (false, self.clock);
+                self.node.sometimes(MARKED, true);
+                self.file.on_down(site, self.clock);
+            }
+        }
+    }
+
+    pub fn test_self(&mut self) {
+        let views = &self.views;
+        let reached = closure(self.me, |from| {
+            views.own.arcs(true).filter(|(arc, _)| arc.0 == from).map(|(arc, _)| arc.1).collect()
+        });
+        let is_cut_off = views.is_testing && views.is_minority(&reached);
+        let is_unguarded =
+            self.state == State::Pause && self.neighbours(|link| link.session.is_some()).is_empty();
+        if is_unguarded || is_cut_off && self.settings.bug != Some(Bug::NoSelfCrash) {
+            self.node.sometimes(SELF_CRASHED, true);
+            self.state = State::Crashed;
+            self.links.values_mut().for_each(|link| *link = Link::default());
+            self.views.doomed.clear();
+            self.broadcasts.clear();
+            self.inbox.clear();
+            self.file.stop();
+            self.publish();
+        }
+    }
+}
