@@ -1,4 +1,4 @@
-//! What finding one cycle may cost in signals.
+//! What a protocol may cost in signals.
 
 use misrule::check::{Checker, Verdict};
 use misrule::history::{EventKind, History};

@@ -1,6 +1,6 @@
 //! The deadlock detectors of Ramamoorthy et al., over one distributed lock manager.
 
-mod budget;
+pub mod budget;
 mod central;
 mod load;
 mod probes;

@@ -16,6 +16,7 @@ use misrule::check::Consistency;
 use misrule::{Catalogue, Cluster, Link, Workload};
 use serde::{Deserialize, Serialize};
 
+use crate::detectors::budget::Budget;
 use crate::{ms, require};
 use spans::{BoundedClocks, Exclusion, PromptMarks, Rule, Span};
 use wire::Message;
@@ -60,6 +61,8 @@ struct Settings {
     real_time: bool,
     /// Whether a crash must be marked within 10 s, which is promised only if nothing else fails.
     prompt_marks: bool,
+    /// How many broadcasts the recoveries of a run may take.
+    max_broadcasts: Option<usize>,
     /// Lets a link lose a message without breaking, as printed.
     silent_loss: bool,
     /// The first sites hold the file, and the first of those start hot.
@@ -119,6 +122,9 @@ impl<const LAYER: usize> Workload for Network<LAYER> {
         if layer != Layer::Clock {
             cluster.sometimes(MARKED).sometimes(SELF_CRASHED).sometimes(BROADCASTS);
             cluster.eventually(OPERATIONAL).check(exclusion("down-is-down", Rule::DownIsDown));
+            if let Some(limit) = it.max_broadcasts {
+                cluster.check(Budget::new(recovery::TOPIC, limit));
+            }
             if it.prompt_marks {
                 cluster.check(PromptMarks);
             }
@@ -146,6 +152,7 @@ pub fn register(catalogue: &mut Catalogue) {
         slow_site: None,
         real_time: false,
         prompt_marks: false,
+        max_broadcasts: None,
         silent_loss: false,
         copies: 4,
         hot: 2,

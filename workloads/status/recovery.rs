@@ -7,6 +7,8 @@ use super::site::{Site, State};
 use super::views::Views;
 use super::wire::{Arc, Body, News, Ticks};
 
+pub const TOPIC: &str = "broadcasts";
+
 pub struct Broadcast {
     news: News,
     /// Each site that has acknowledged, with the recovering sites that it guards.
@@ -40,6 +42,7 @@ impl Site {
     fn broadcast(&mut self, news: News) {
         let id = self.tick();
         self.node.sometimes(BROADCASTS, true);
+        self.node.note(TOPIC, ());
         self.broadcasts.insert(id, Broadcast { news: news.clone(), acks: BTreeMap::new() });
         self.flood(Body::Broadcast(id, news));
     }
