@@ -117,9 +117,12 @@ mod register {
         let test = || misrule::test(Register { bug: Some(Bug::ApplyRepeats) }).seeds(60);
         test().assert_holds();
         for nemesis in ["socket-chaos", "pause", "delay"] {
-            test().nemesis(nemesis).assert_violates("consistency");
+            test().nemesis(nemesis).shrink_budget(200_000).assert_violates("consistency");
         }
         let cut = "fault = [{ kind = 'partition', from = 'server', to = 'client-1', at = '10%' }]";
-        test().script(misrule::Script::parse("cut", cut).unwrap()).assert_violates("consistency");
+        test()
+            .script(misrule::Script::parse("cut", cut).unwrap())
+            .shrink_budget(200_000)
+            .assert_violates("consistency");
     }
 }

@@ -116,6 +116,12 @@ impl Test {
         Test { seeds: 0..count, ..self }
     }
 
+    /// How many simulator steps may go into shrinking each distinct failure. Zero turns shrinking off.
+    pub fn shrink_budget(mut self, steps: u64) -> Test {
+        self.sweep.shrink_budget = steps;
+        self
+    }
+
     /// Chooses how to look for failures.
     pub fn strategy(mut self, strategy: crate::Strategy) -> Test {
         self.sweep.strategy = strategy;

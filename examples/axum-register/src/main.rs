@@ -97,5 +97,5 @@ fn stays_linearizable_and_repeats() {
 fn the_failover_bug_needs_a_partition() {
     let test = || misrule::test(AxumRegister { bug: Some(Bug::LoneFailover) }).seeds(10);
     test().assert_holds();
-    test().nemesis("partition").assert_violates("consistency");
+    test().nemesis("partition").shrink_budget(200_000).assert_violates("consistency");
 }

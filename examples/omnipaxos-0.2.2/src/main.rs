@@ -115,5 +115,5 @@ fn main() -> std::process::ExitCode {
 fn partitions_alone_make_servers_disagree() {
     let test = || misrule::test(ReplicatedLog { servers: 5 }).name("omnipaxos");
     test().seeds(20).assert_holds();
-    test().nemesis("cuts.toml").seeds(500).assert_violates(AGREEMENT);
+    test().nemesis("cuts.toml").seeds(500).shrink_budget(200_000).assert_violates(AGREEMENT);
 }
