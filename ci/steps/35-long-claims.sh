@@ -1,2 +1,2 @@
 # The statistical claims, which `cargo test` leaves out.
-cargo run --release -- suite workloads --tag long
+cargo run -- suite workloads --tag long
