@@ -1,2 +1,3 @@
 # The statistical claims, which `cargo test` leaves out.
-cargo run -- suite workloads --tag long
+. ci/binary.sh
+"$misrule" suite workloads --tag long

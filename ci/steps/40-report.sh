@@ -7,5 +7,5 @@ npm ci --prefix tests/browser --no-audit --no-fund
 tools=tests/browser/node_modules/.bin
 $tools/eslint --config tests/browser/eslint.config.mjs reports/script tests/browser/*.mjs
 $tools/tsc --noEmit --allowJs --checkJs --strict --target es2023 --lib es2023,dom,dom.iterable reports/script/*.js
-cargo build
-MISRULE=$PWD/target/debug/misrule node --test tests/browser/report.test.mjs
+. ci/binary.sh
+MISRULE=$misrule node --test tests/browser/report.test.mjs

@@ -2,7 +2,8 @@
 root=$PWD
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
-cargo run --quiet -- new "$work/demo" --path .
+. ci/binary.sh
+"$misrule" new "$work/demo" --path .
 . ci/unoptimised.sh
 cp Cargo.lock "$work/demo"
 cd "$work/demo"

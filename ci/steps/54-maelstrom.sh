@@ -24,8 +24,7 @@ cp examples/maelstrom-javascript/* "$tools/javascript"
 (cd "$tools/javascript" && node_modules/.bin/eslint . && node_modules/.bin/tsc)
 
 (cd examples/maelstrom-crate && cargo fmt --check && cargo clippy --quiet --locked -- -D warnings && cargo build --quiet --locked)
-cargo build --quiet --locked
-misrule=$CARGO_TARGET_DIR/debug/misrule
+. ci/binary.sh
 cd "$scratch"
 "$misrule" maelstrom test -w g-set --time-limit 2 --rate 50 --recovery-time 1 --bin "$CARGO_TARGET_DIR/debug/maelstrom-crate"
 
