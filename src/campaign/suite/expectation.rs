@@ -23,7 +23,7 @@ pub(super) struct Expectation {
     pub holds: Vec<String>,
     /// Words that the explanation of a named violation must have.
     #[serde(default, deserialize_with = "one_or_more")]
-    saying: Vec<String>,
+    pub saying: Vec<String>,
     /// Words that the refusal of the case's parameters must have.
     pub refused: Option<String>,
     #[serde(default)]

@@ -201,6 +201,9 @@ fn campaign(
     options: SweepOptions,
 ) -> Result<Results, Error> {
     let is_strict = false;
+    // Shrinking rewrites the explanation, and `saying` is about the run that the case describes.
+    let shrink_budget = if case.expect.saying.is_empty() { options.shrink_budget } else { 0 };
+    let options = SweepOptions { shrink_budget, ..options };
     match case.explore.clone() {
         Some(bound) => {
             Exploration { trial, seeds, bound, is_strict, options }.run(out, &mut |_| {})
