@@ -1,6 +1,7 @@
-//! Answers that need no run: Petri nets, concurrency sets and timer bounds.
+//! Answers that need no run: Petri nets, concurrency sets, timer bounds and the life of replicas.
 
 mod answer;
+mod lifetime;
 mod petri;
 mod skeen;
 mod timers;
@@ -26,6 +27,8 @@ pub(crate) enum Analysis {
     TimeoutBounds(timers::TimeoutBounds),
     /// The values that the vote timers of responsive commit may take (Smith)
     ResponsiveBounds(timers::ResponsiveBounds),
+    /// The mean time until a replicated file has no hot copy (Ramamoorthy)
+    CopyLifetime(lifetime::CopyLifetime),
 }
 
 #[derive(Parser)]
@@ -56,6 +59,7 @@ impl Analysis {
             Analysis::PetriLtl(ltl) => ltl.answer(folder),
             Analysis::TimeoutBounds(bounds) => Ok(bounds.answer()),
             Analysis::ResponsiveBounds(bounds) => Ok(bounds.answer()),
+            Analysis::CopyLifetime(lifetime) => Ok(lifetime.answer()),
         }
     }
 }

@@ -1,44 +1,47 @@
 //! Ramamoorthy's bounded clocks and site status, and the election and replicated file above them.
 
+mod broadcasts;
 mod file;
 mod links;
+mod monitor;
 mod recovery;
+mod routing;
 mod site;
 mod spans;
+mod syncing;
 mod topology;
-mod versions;
 mod views;
 mod wire;
 
 use std::collections::BTreeSet;
 
-use misrule::check::Consistency;
-use misrule::{Catalogue, Cluster, Link, Workload};
+use misrule::{Catalogue, Cluster, Link, Measure, Workload};
 use serde::{Deserialize, Serialize};
 
 use crate::detectors::budget::Budget;
 use crate::{ms, require};
+use file::FileSettings;
 use spans::{BoundedClocks, Exclusion, PromptMarks, Rule, Span};
 use wire::Message;
 
 const PROMPT_REPORTS: &str = "prompt-reports";
 const OPERATIONAL: &str = "operational";
-const UPDATING: &str = "updating";
-const VOTES: &str = "votes";
 const MARKED: &str = "a site is marked down";
 const SELF_CRASHED: &str = "a site crashes itself";
 const BROADCASTS: &str = "a link or a site recovers";
-const MANUAL: &str = "the file needs manual intervention";
+const BROADCAST_COUNT: &str = "broadcasts";
+const ACKS: &str = "acknowledgements";
+const RECOVERIES: &str = "recoveries";
+const ROUNDS: &str = "rounds";
 
 #[derive(Clone, Copy, PartialEq)]
 enum Layer {
     Clock,
     Status,
     Election,
-    File,
 }
 
-const LAYERS: [Layer; 4] = [Layer::Clock, Layer::Status, Layer::Election, Layer::File];
+const LAYERS: [Layer; 3] = [Layer::Clock, Layer::Status, Layer::Election];
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -65,17 +68,62 @@ struct Settings {
     max_broadcasts: Option<usize>,
     /// Lets a link lose a message without breaking, as printed.
     silent_loss: bool,
-    /// The first sites hold the file, and the first of those start hot.
-    copies: usize,
-    hot: usize,
-    /// Sends no list while there are no updates, as printed.
-    no_empty_lists: bool,
+    /// Announces a link as soon as this end has synchronised it, as printed.
+    early_link_up: bool,
+    /// Whether a clock only keeps the pace of real time, and not its value.
+    loose_clocks: bool,
     bug: Option<Bug>,
 }
 
 impl Settings {
     fn neighbours(&self) -> Vec<BTreeSet<usize>> {
         topology::parse(&self.graph, self.sites).expect("`validate` has read the graph")
+    }
+
+    fn validate(&self) -> Result<(), String> {
+        require(
+            (3..=16).contains(&self.sites),
+            "`sites` must be from 3, for a majority to outlive a crash, to 16",
+        )?;
+        topology::parse(&self.graph, self.sites)?;
+        require(
+            self.slow_site.is_none_or(|site| (1..=self.sites).contains(&site)),
+            "`slow-site` must be from 1 to `sites`",
+        )
+    }
+
+    fn build(&self, cluster: &mut Cluster<Message>, layer: Layer, file: Option<FileSettings>) {
+        let exclusion = |property, rule| Exclusion { property, rule, in_real_time: self.real_time };
+        let settings = self.clone();
+        cluster.role("site", self.sites, move |node| {
+            site::run(node, layer, settings.clone(), file.clone())
+        });
+        // A site that recovers while another is down learns of that only from the periodic reports.
+        cluster
+            .links(Link::Fifo)
+            .latency(ms(5)..ms(30))
+            .window(ms(60_000))
+            .settle(ms(150_000))
+            .linger(ms(25_000))
+            .event_limit(20_000_000)
+            .always(PROMPT_REPORTS)
+            .check(BoundedClocks);
+        if layer == Layer::Clock {
+            return;
+        }
+        cluster.sometimes(MARKED).sometimes(SELF_CRASHED).sometimes(BROADCASTS);
+        cluster.eventually(OPERATIONAL).check(exclusion("down-is-down", Rule::DownIsDown));
+        cluster.measure("acks-per-broadcast", Measure::ratio(ACKS, BROADCAST_COUNT));
+        cluster.measure("rounds-per-recovery", Measure::ratio(ROUNDS, RECOVERIES));
+        if let Some(limit) = self.max_broadcasts {
+            cluster.check(Budget::new(broadcasts::TOPIC, limit));
+        }
+        if self.prompt_marks {
+            cluster.check(PromptMarks);
+        }
+        if layer == Layer::Election {
+            cluster.check(exclusion("one-coordinator", Rule::AtMost(1, Span::Coordinator)));
+        }
     }
 }
 
@@ -88,60 +136,33 @@ impl<const LAYER: usize> Workload for Network<LAYER> {
     type Message = Message;
 
     fn validate(&self) -> Result<(), String> {
-        let it = &self.0;
-        require(
-            (3..=16).contains(&it.sites),
-            "`sites` must be from 3, for a majority to outlive a crash, to 16",
-        )?;
-        topology::parse(&it.graph, it.sites)?;
-        require(
-            it.slow_site.is_none_or(|site| (1..=it.sites).contains(&site)),
-            "`slow-site` must be from 1 to `sites`",
-        )?;
-        if LAYERS[LAYER] == Layer::File {
-            require((1..=it.sites).contains(&it.copies), "`copies` must be from 1 to `sites`")?;
-            require((1..=it.copies).contains(&it.hot), "`hot` must be from 1 to `copies`")?;
-        }
-        Ok(())
+        self.0.validate()
     }
 
     fn build(&self, cluster: &mut Cluster<Message>) {
-        let (it, layer, settings) = (&self.0, LAYERS[LAYER], self.0.clone());
-        let exclusion = |property, rule| Exclusion { property, rule, in_real_time: it.real_time };
-        cluster.role("site", it.sites, move |node| site::run(node, layer, settings.clone()));
-        // A site that recovers while another is down learns of that only from the periodic reports.
-        cluster
-            .links(Link::Fifo)
-            .latency(ms(5)..ms(30))
-            .window(ms(60_000))
-            .settle(ms(150_000))
-            .linger(ms(25_000))
-            .event_limit(20_000_000)
-            .always(PROMPT_REPORTS)
-            .check(BoundedClocks);
-        if layer != Layer::Clock {
-            cluster.sometimes(MARKED).sometimes(SELF_CRASHED).sometimes(BROADCASTS);
-            cluster.eventually(OPERATIONAL).check(exclusion("down-is-down", Rule::DownIsDown));
-            if let Some(limit) = it.max_broadcasts {
-                cluster.check(Budget::new(recovery::TOPIC, limit));
-            }
-            if it.prompt_marks {
-                cluster.check(PromptMarks);
-            }
-        }
-        if layer == Layer::Election {
-            cluster.check(exclusion("one-coordinator", Rule::AtMost(1, Span::Coordinator)));
-        }
-        if layer == Layer::File {
-            cluster
-                .sometimes(MANUAL)
-                .eventually(UPDATING)
-                .always(VOTES)
-                .check(exclusion("one-primary", Rule::AtMost(1, Span::Primary)))
-                .check(exclusion("hot-copies", Rule::AtMost(it.hot, Span::Current)))
-                .check(versions::Versions)
-                .check(Consistency::register());
-        }
+        self.0.build(cluster, LAYERS[LAYER], None);
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct HotWarmFile {
+    #[serde(flatten)]
+    network: Settings,
+    #[serde(flatten)]
+    file: FileSettings,
+}
+
+impl Workload for HotWarmFile {
+    type Message = Message;
+
+    fn validate(&self) -> Result<(), String> {
+        self.network.validate()?;
+        self.file.validate(self.network.sites)
+    }
+
+    fn build(&self, cluster: &mut Cluster<Message>) {
+        self.network.build(cluster, Layer::Status, Some(self.file.clone()));
+        self.file.declare(cluster, self.network.real_time);
     }
 }
 
@@ -154,9 +175,8 @@ pub fn register(catalogue: &mut Catalogue) {
         prompt_marks: false,
         max_broadcasts: None,
         silent_loss: false,
-        copies: 4,
-        hot: 2,
-        no_empty_lists: false,
+        early_link_up: false,
+        loose_clocks: false,
         bug: None,
     };
     catalogue
@@ -178,6 +198,6 @@ pub fn register(catalogue: &mut Catalogue) {
         .add(
             "hot-warm-file",
             "A file with synchronous and lazy copies, above site status",
-            Network::<3>(settings()),
+            HotWarmFile { network: settings(), file: FileSettings::default() },
         );
 }

@@ -1,133 +1,194 @@
-//! Bringing a link or a site back, by broadcasts that every site not marked down acknowledges.
+//! A site's way from crashed to operational, under the guard of its neighbours.
 
-use std::collections::BTreeMap;
-
-use super::BROADCASTS;
-use super::site::{Site, State};
+use super::links::{Link, LinkState};
+use super::site::{DELTA, Delivery, Site};
 use super::views::Views;
-use super::wire::{Arc, Body, News, Ticks};
+use super::wire::{Body, Message, News};
+use super::{Layer, RECOVERIES, ROUNDS, SELF_CRASHED};
 
-pub const TOPIC: &str = "broadcasts";
-
-pub struct Broadcast {
-    news: News,
-    /// Each site that has acknowledged, with the recovering sites that it guards.
-    acks: BTreeMap<usize, Vec<usize>>,
+#[derive(Clone, Copy, PartialEq)]
+pub enum State {
+    /// Looking for an operational neighbour.
+    Crashed,
+    /// Synchronising with each in turn, and asking it to be a guard.
+    Sync,
+    Pause(Stage),
+    Operational,
 }
 
-impl Broadcast {
-    pub fn is_about(&self, other: usize) -> bool {
-        matches!(self.news, News::LinkUp { neighbour, .. } | News::LinkSafe { neighbour, .. } if neighbour == other)
-    }
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stage {
+    /// Making its links known. It may be in a minority of its own view meanwhile.
+    Linking,
+    Announcing,
+    Leaving {
+        is_released: bool,
+    },
+}
 
-    fn is_complete(&self, views: &Views) -> bool {
-        let up = (0..views.sites.len()).filter(|&site| views.is_up(site));
-        let guards = self.acks.iter().filter(|(guard, _)| views.is_up(**guard));
-        up.chain(guards.flat_map(|(_, wards)| wards.iter().copied()))
-            .all(|it| self.acks.contains_key(&it))
+impl State {
+    /// Whether the site keeps its views, and reports its links.
+    pub fn is_informed(self) -> bool {
+        matches!(self, State::Pause(_) | State::Operational)
     }
+}
+
+/// A guard names its wards in each answer, so that no broadcast ends without having reached them.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Guard {
+    #[default]
+    None,
+    Asked,
+    Guarding,
+    Leaving,
+}
+
+#[derive(Clone, Copy)]
+pub enum GuardMessage {
+    Entering,
+    Guarding,
+    Leaving,
+    Released,
 }
 
 impl Site {
-    pub fn enter_pause(&mut self) {
+    pub fn crash(&mut self) {
+        self.node.sometimes(SELF_CRASHED, true);
+        self.state = State::Crashed;
+        self.links.values_mut().for_each(|link| _ = link.reset());
+        self.views.forget_suspects();
+        self.broadcasts.clear();
+        self.inbox.clear();
+        self.file.iter_mut().for_each(|file| file.stop());
+        self.publish();
+    }
+
+    pub fn report(&mut self) {
+        if self.state.is_informed() {
+            let arcs = self.links.iter().map(|(&other, link)| (other, link.is_synced()));
+            self.flood(Body::Report(arcs.collect()));
+        }
+    }
+
+    pub fn on_link_lost(&mut self, other: usize, was_ward: bool) {
+        // The ward may not know yet, and its clock can be Δ ahead.
+        if was_ward {
+            self.hold_past(self.clock + DELTA);
+        }
+        self.inbox.retain(|(_, it)| !matches!(it, Delivery::Guard(from, _) if *from == other));
+        self.broadcasts.retain(|_, broadcast| !broadcast.is_about(other));
+        self.report();
+    }
+
+    pub fn poll_neighbours(&mut self) {
+        let unsynced = self.neighbours(|link| link.state == LinkState::Unsynced);
+        if self.state == State::Crashed {
+            unsynced.into_iter().for_each(|other| self.ask_status(other));
+        }
+    }
+
+    pub fn ask_status(&mut self, other: usize) {
+        if !self.state.is_informed() {
+            self.send(other, Message::StatusRequest);
+        }
+    }
+
+    pub fn on_status_request(&mut self, from: usize) {
+        if self.state == State::Operational {
+            self.send(from, Message::Operational);
+        }
+    }
+
+    pub fn on_operational_neighbour(&mut self, from: usize) {
+        if self.state == State::Crashed {
+            self.couple_clock();
+            (self.state, self.rounds) = (State::Sync, 0);
+            self.views = Views::new(&self.graph);
+            self.take_own_arcs_down();
+        }
+        let link = self.link(from);
+        link.syncing.has_turn = !link.is_synced();
+    }
+
+    pub fn take_own_arcs_down(&mut self) {
         let now = self.tick();
-        self.state = State::Pause;
-        self.views = Views::new(&self.settings.neighbours(), now);
-        self.views.is_testing = false;
         for other in self.neighbours(|_| true) {
             self.views.own.update((self.me, other), false, now);
         }
     }
 
-    fn broadcast(&mut self, news: News) {
-        let id = self.tick();
-        self.node.sometimes(BROADCASTS, true);
-        self.node.note(TOPIC, ());
-        self.broadcasts.insert(id, Broadcast { news: news.clone(), acks: BTreeMap::new() });
-        self.flood(Body::Broadcast(id, news));
-    }
-
-    pub fn resend_broadcasts(&mut self) {
-        let open = self.broadcasts.iter().map(|(id, it)| Body::Broadcast(*id, it.news.clone()));
-        open.collect::<Vec<_>>().into_iter().for_each(|body| self.flood(body));
-    }
-
-    pub fn on_broadcast(&mut self, origin: usize, stamp: Ticks, id: Ticks, news: News) {
-        let mut down = Vec::new();
-        match news {
-            News::LinkUp { neighbour, time } => {
-                self.views.others.update((neighbour, origin), true, time);
-                down.extend(self.views.own.arcs(false).filter(|(arc, _)| arc.0 == self.me));
-            }
-            News::LinkSafe { neighbour, time, down } => {
-                self.views.own.update((origin, neighbour), true, time);
-                self.merge(&down);
-            }
-            News::SiteUp if stamp > self.views.sites[origin].1 => {
-                self.views.sites[origin] = (true, self.clock);
-            }
-            // It will come again, with a stamp that is newer than the mark.
-            News::SiteUp if !self.views.is_up(origin) => return,
-            News::SiteUp => {}
-        }
-        if self.state != State::Crashed {
-            let wards = self.neighbours(|link| link.is_ward);
-            self.flood(Body::Ack { to: origin, id, down, wards });
+    pub fn ask_guard(&mut self, other: usize) {
+        if self.state == State::Sync {
+            self.link(other).guard = Guard::Asked;
+            self.send_stamped(other, Message::EnteringPause);
         }
     }
 
-    fn merge(&mut self, down: &[(Arc, Ticks)]) {
-        down.iter().for_each(|&(arc, time)| self.views.own.update(arc, false, time));
-        self.test_self();
+    pub fn on_guard_message(&mut self, from: usize, message: GuardMessage) {
+        match message {
+            GuardMessage::Entering => {
+                self.link(from).is_ward = true;
+                self.send_stamped(from, Message::EnteringAck);
+            }
+            GuardMessage::Guarding => self.link(from).guard = Guard::Guarding,
+            GuardMessage::Leaving => {
+                self.link(from).is_ward = false;
+                self.send_stamped(from, Message::LeavingAck);
+            }
+            GuardMessage::Released => {
+                self.link(from).guard = Guard::None;
+                self.state = State::Pause(Stage::Leaving { is_released: true });
+            }
+        }
     }
 
-    pub fn on_ack(&mut self, from: usize, id: Ticks, down: &[(Arc, Ticks)], wards: Vec<usize>) {
-        if let Some(broadcast) = self.broadcasts.get_mut(&id) {
-            broadcast.acks.insert(from, wards);
-            self.merge(down);
+    fn enter_pause(&mut self) {
+        let now = self.tick();
+        self.state = State::Pause(Stage::Linking);
+        self.views.trust_all(now);
+        let now = self.tick();
+        for other in self.neighbours(|link| !link.is_synced()) {
+            self.views.others.update((self.me, other), false, now);
+        }
+    }
+
+    pub fn leave_pause(&mut self) {
+        self.state = State::Pause(Stage::Leaving { is_released: false });
+        for guard in self.neighbours(|link| link.guard == Guard::Guarding) {
+            self.link(guard).guard = Guard::Leaving;
+            self.send_stamped(guard, Message::LeavingPause);
         }
     }
 
     pub fn continue_recovery(&mut self) {
-        for neighbour in self.neighbours(|link| link.is_news) {
-            let link = self.links.entry(neighbour).or_default();
-            // An earlier time would lose against this site's own last report of the break.
-            let time = link.latest;
-            link.is_news = time <= self.views.own.time((self.me, neighbour));
-            if link.is_news {
-                self.ask_time(neighbour);
-            } else {
-                self.broadcast(News::LinkUp { neighbour, time });
-            }
+        self.continue_syncing();
+        let has_turn = |link: &Link| link.syncing.has_turn || link.is_taking_turn();
+        if self.state == State::Sync && !self.links.values().any(has_turn) {
+            self.enter_pause();
         }
-        let complete = self.broadcasts.extract_if(.., |_, it| it.is_complete(&self.views));
-        for (_, Broadcast { news, acks }) in complete.collect::<Vec<_>>() {
-            match news {
-                _ if self.state == State::Crashed => {}
-                News::LinkUp { neighbour, time } => {
-                    let Views { own, sites, .. } = &mut self.views;
-                    let silent = own.arcs(true).filter(|(arc, _)| !acks.contains_key(&arc.0));
-                    for (arc, _) in silent.collect::<Vec<_>>() {
-                        own.update(arc, false, sites[arc.0].1);
-                    }
-                    let down = own.arcs(false).collect();
-                    self.broadcast(News::LinkSafe { neighbour, time, down });
-                }
-                News::LinkSafe { .. } => {}
-                News::SiteUp => {
-                    self.tick();
-                    self.state = State::Operational;
+        if self.state.is_informed() && self.layer != Layer::Clock {
+            self.announce_links();
+            self.continue_broadcasts();
+        }
+        let is_guarded = self.links.values().any(|link| link.guard != Guard::None);
+        match self.state {
+            State::Pause(Stage::Leaving { is_released: true }) if !is_guarded => {
+                self.tick();
+                self.state = State::Operational;
+                self.node.count(RECOVERIES, 1);
+                self.node.count(ROUNDS, self.rounds);
+            }
+            State::Pause(_) if !is_guarded => self.crash(),
+            State::Pause(Stage::Linking)
+                if self.broadcasts.is_empty() && self.unannounced_links().is_empty() =>
+            {
+                self.state = State::Pause(Stage::Announcing);
+                self.test_self();
+                if self.state != State::Crashed {
+                    self.broadcast(News::SiteUp, self.rounds + 1);
                 }
             }
-        }
-        let is_linked =
-            self.broadcasts.is_empty() && self.neighbours(|link| link.is_news).is_empty();
-        if self.state == State::Pause && !self.views.is_testing && is_linked {
-            self.views.is_testing = true;
-            self.test_self();
-            if self.state == State::Pause {
-                self.broadcast(News::SiteUp);
-            }
+            _ => {}
         }
     }
 }

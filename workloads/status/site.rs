@@ -1,32 +1,39 @@
 //! A site's event loop, and its logical clock, which stays within Δ of each neighbour's.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
 
 use misrule::{Node, Result, Time};
+use serde::{Deserialize, Serialize};
 
-use super::file::File;
-use super::links::Link;
-use super::recovery::Broadcast;
+use super::broadcasts::Broadcast;
+use super::file::{File, FileSettings};
+use super::links::{LEAD, Link, LinkState};
+use super::recovery::{GuardMessage, State};
 use super::spans::{self, Span};
 use super::views::Views;
-use super::wire::{Body, Flood, Message, Ticks};
+use super::wire::{Body, Message, Packet, Ticks};
 use super::{Bug, Layer, OPERATIONAL, Settings};
-use crate::ms;
 
 /// Δ: the bound on the difference between neighbours' clocks.
 pub const DELTA: Ticks = 10_000_000;
 /// λ: how far the clock may pass its last stored value.
 const LAMBDA: Ticks = 30_000_000;
-/// Kept free under the clock's ceiling, to stamp the messages that cannot wait.
-const RESERVE: Ticks = 100_000;
+/// How often a site probes its links and couples its clock to real time.
+const BEAT: Duration = Duration::from_secs(1);
 const BEATS_PER_REPORT: u64 = 60;
+pub const RESEND: Duration = Duration::from_secs(2);
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum State {
-    Crashed,
-    /// Linked to an operational neighbour, and making its links and then itself known.
-    Pause,
-    Operational,
+#[derive(Clone, Debug, Serialize, Deserialize)]
+enum Record {
+    Clock(Ticks),
+    Commit(Ticks),
+}
+
+/// What waits for the clock to pass its stamp.
+pub enum Delivery {
+    Packet(Packet),
+    Guard(usize, GuardMessage),
 }
 
 pub struct Site {
@@ -34,20 +41,27 @@ pub struct Site {
     pub me: usize,
     pub layer: Layer,
     pub settings: Settings,
+    /// Each site's neighbours.
+    pub graph: Vec<BTreeSet<usize>>,
     pub state: State,
     pub clock: Ticks,
     /// Where the clock is going, as fast as the neighbours allow.
     pub goal: Ticks,
     /// Nothing but reports is delivered until the clock passes this.
-    pub hold_until: Ticks,
+    hold_until: Ticks,
     pub links: BTreeMap<usize, Link>,
+    /// The last number on a message of the link monitor.
+    pub numbered: u64,
     pub views: Views,
     pub broadcasts: BTreeMap<Ticks, Broadcast>,
-    pub file: File,
+    /// The longest chain of broadcasts in this recovery.
+    pub rounds: u64,
+    pub file: Option<File>,
     pub seen: BTreeSet<(usize, Ticks)>,
-    /// Floods that wait for the clock to pass their stamps.
-    pub inbox: VecDeque<(Ticks, Flood)>,
+    pub inbox: VecDeque<(Ticks, Delivery)>,
     issued: Ticks,
+    /// The clock when it was last coupled to real time.
+    coupled: Ticks,
     noted: Ticks,
     spans: BTreeSet<Span>,
 }
@@ -56,67 +70,107 @@ fn ticks(time: Time) -> Ticks {
     time.as_nanos().max(0) as u64 / 1_000
 }
 
-pub async fn run(node: Node<Message>, layer: Layer, settings: Settings) -> Result {
-    let mut clock = 0;
-    if node.has_restarted() && settings.bug == Some(Bug::NoStableClock) {
-        clock = ticks(node.now());
-    } else if node.has_restarted() {
-        clock = node.disk().records::<Ticks>()?.last().unwrap_or(&0) + LAMBDA;
-        node.disk().append_synced(clock).await?;
+pub async fn run(
+    node: Node<Message>,
+    layer: Layer,
+    settings: Settings,
+    file: Option<FileSettings>,
+) -> Result {
+    let (mut clock, mut commits) = (0, BTreeSet::new());
+    for record in node.disk().records()? {
+        match record {
+            Record::Clock(stored) => clock = stored,
+            Record::Commit(update) => _ = commits.insert(update),
+        }
     }
     if node.has_restarted() {
         node.begin("recovery");
+        if settings.bug == Some(Bug::NoStableClock) {
+            clock = ticks(node.now());
+        } else {
+            clock += LAMBDA;
+            node.disk().append_synced(Record::Clock(clock)).await?;
+        }
     }
-    let mut site = Site::new(node.clone(), layer, settings, clock);
+    let file = file.map(|file| File::new(&node, file, commits));
+    let mut site = Site::new(node.clone(), layer, settings, clock, file);
     let (mut beats, mut next_beat) = (0, node.monotonic());
     loop {
         site.settle();
         if site.clock > site.issued + LAMBDA / 2 {
-            node.disk().append_synced(site.clock).await?;
+            node.disk().append_synced(Record::Clock(site.clock)).await?;
             site.issued = site.clock;
-            continue;
-        }
-        if let Some((from, message)) = node.timeout_at(next_beat, node.recv()).await {
+        } else if let Some(update) = site.update_to_commit() {
+            node.disk().append_synced(Record::Commit(update)).await?;
+            site.decide(true);
+        } else if let Some((from, message)) = node.timeout_at(next_beat, node.recv()).await {
             site.on_message(from.index(), message);
-            continue;
+        } else {
+            (beats, next_beat) = (beats + 1, node.monotonic() + BEAT);
+            site.beat(beats);
         }
-        (beats, next_beat) = (beats + 1, node.monotonic() + ms(1_000));
-        site.advance_past(ticks(node.now()));
-        site.monitor_links();
-        if beats % BEATS_PER_REPORT == 0 && site.state != State::Crashed {
-            site.report();
-        }
-        site.resend_broadcasts();
-        site.file_beat(beats);
     }
 }
 
 impl Site {
-    fn new(node: Node<Message>, layer: Layer, settings: Settings, clock: Ticks) -> Site {
-        let (me, graph, is_first) = (node.position(), settings.neighbours(), !node.has_restarted());
-        let link = |&other| (other, Link::new(is_first.then_some(0), node.monotonic()));
+    fn new(
+        node: Node<Message>,
+        layer: Layer,
+        settings: Settings,
+        clock: Ticks,
+        file: Option<File>,
+    ) -> Site {
+        let (me, graph) = (node.position(), settings.neighbours());
+        let (state, links) = match (node.has_restarted(), layer) {
+            (false, _) => (State::Operational, LinkState::Synced),
+            (true, Layer::Clock) => (State::Operational, LinkState::Broken),
+            (true, _) => (State::Crashed, LinkState::Broken),
+        };
         Site {
             me,
             layer,
-            state: if is_first || layer == Layer::Clock {
-                State::Operational
-            } else {
-                State::Crashed
-            },
+            state,
             clock,
             goal: clock,
             hold_until: 0,
-            links: graph[me].iter().map(link).collect(),
-            views: Views::new(&graph, 0),
+            links: graph[me].iter().map(|&other| (other, Link::new(links))).collect(),
+            // So that an acknowledgement to an earlier life matches nothing.
+            numbered: clock,
+            views: Views::new(&graph),
             broadcasts: BTreeMap::new(),
-            file: File::new(&settings, is_first),
+            rounds: 0,
+            file,
             seen: BTreeSet::new(),
             inbox: VecDeque::new(),
             issued: clock,
+            coupled: clock,
             noted: Ticks::MAX,
             spans: BTreeSet::new(),
+            graph,
             node,
             settings,
+        }
+    }
+
+    fn beat(&mut self, beats: u64) {
+        self.couple_clock();
+        self.monitor_links();
+        self.give_up_syncing();
+        self.poll_neighbours();
+        if beats.is_multiple_of(BEATS_PER_REPORT) {
+            self.report();
+        }
+        self.resend_broadcasts();
+        self.file_beat(beats);
+    }
+
+    /// A close clock keeps up with real time. A loose one only moves at least as fast.
+    pub fn couple_clock(&mut self) {
+        if self.settings.loose_clocks {
+            self.advance_past(self.coupled + BEAT.as_micros() as Ticks);
+            self.coupled = self.goal.max(self.clock);
+        } else {
+            self.advance_past(ticks(self.node.now()));
         }
     }
 
@@ -138,30 +192,31 @@ impl Site {
     fn settle(&mut self) {
         loop {
             self.publish();
-            let synced = self.links.values().filter(|link| link.session.is_some());
-            let ceiling =
-                synced.map(|link| link.latest + DELTA).fold(self.issued + LAMBDA, u64::min);
-            self.clock = self.clock.max(self.goal.min(ceiling - RESERVE));
+            let synced = self.links.values().filter(|link| link.is_synced());
+            let stored = self.issued + LAMBDA - (DELTA - LEAD);
+            let ceiling = synced.map(|link| link.latest + LEAD).fold(stored, u64::min);
+            self.clock = self.clock.max(self.goal.min(ceiling));
             self.mark_due_sites();
             self.continue_recovery();
             self.continue_file();
             self.publish();
             let (clock, hold_until) = (self.clock, self.hold_until);
             match self.inbox.pop_front_if(|(stamp, _)| clock > hold_until.max(*stamp)) {
-                Some((_, flood)) => self.deliver(flood),
-                None if self.clock < self.goal.min(ceiling - RESERVE) => {}
+                Some((_, Delivery::Packet(packet))) => self.deliver(packet),
+                Some((_, Delivery::Guard(from, message))) => self.on_guard_message(from, message),
+                None if self.clock < self.goal.min(ceiling) => {}
                 None => break,
             }
         }
-        self.exchange_time(DELTA - RESERVE);
+        self.exchange_time();
         self.publish();
     }
 
-    fn deliver(&mut self, Flood { origin, stamp, body, .. }: Flood) {
+    fn deliver(&mut self, Packet { origin, stamp, body, .. }: Packet) {
         match body {
             Body::Broadcast(id, news) => self.on_broadcast(origin, stamp, id, news),
-            Body::Ack { id, down, wards, .. } => self.on_ack(origin, id, &down, wards),
-            Body::File(message) => self.on_file(origin, message),
+            Body::Answer(id, answer) => self.on_answer(origin, id, answer),
+            Body::File(message) => self.on_file(origin, stamp, message),
             Body::Report(_) => {}
         }
     }
@@ -172,9 +227,9 @@ impl Site {
             self.noted = self.clock;
             self.node.note(spans::CLOCK, self.clock);
         }
-        let synced = self.links.iter().filter(|(_, link)| link.session.is_some());
+        let synced = self.links.iter().filter(|(_, link)| link.is_synced());
         let mut now: BTreeSet<_> = synced.map(|(&other, _)| Span::Synced(other)).collect();
-        if self.state != State::Crashed {
+        if self.state.is_informed() {
             let down = (0..self.settings.sites).filter(|&site| !self.views.is_up(site));
             now.extend(down.map(Span::Marks));
         }

@@ -1,12 +1,12 @@
 //! A site's two views of the network: one to mark others down by, and one to crash itself by.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use super::links::Link;
-use super::site::{DELTA, Site, State};
+use super::recovery::{Stage, State};
+use super::site::{DELTA, Site};
 use super::topology::closure;
 use super::wire::{Arc, Ticks};
-use super::{Bug, Layer, MARKED, SELF_CRASHED};
+use super::{Bug, Layer, MARKED};
 
 /// Whether each arc is up, and since when.
 pub struct Graph(BTreeMap<Arc, (bool, Ticks)>);
@@ -15,18 +15,16 @@ pub struct Views {
     pub others: Graph,
     pub own: Graph,
     pub sites: Vec<(bool, Ticks)>,
-    /// Whether a minority in `own` makes the site crash. It is off early in recovery.
-    pub is_testing: bool,
     /// Sites to mark down once the clock has passed a time.
     doomed: Vec<(Ticks, BTreeSet<usize>)>,
 }
 
 impl Graph {
-    fn new(neighbours: &[BTreeSet<usize>], time: Ticks) -> Graph {
+    fn new(neighbours: &[BTreeSet<usize>]) -> Graph {
         let sites = neighbours.iter().enumerate();
         Graph(
             sites
-                .flat_map(|(from, all)| all.iter().map(move |&to| ((from, to), (true, time))))
+                .flat_map(|(from, all)| all.iter().map(move |&to| ((from, to), (true, 0))))
                 .collect(),
         )
     }
@@ -35,6 +33,25 @@ impl Graph {
         if let Some(entry) = self.0.get_mut(&arc).filter(|entry| time > entry.1) {
             *entry = (is_up, time);
         }
+    }
+
+    pub fn is_up(&self, arc: Arc) -> bool {
+        self.0[&arc].0
+    }
+
+    /// How many arcs that are up lead from each site to `goal`.
+    pub fn distances_to(&self, goal: usize) -> BTreeMap<usize, usize> {
+        let (mut distances, mut queue) = (BTreeMap::from([(goal, 0)]), VecDeque::from([goal]));
+        while let Some(site) = queue.pop_front() {
+            let further = distances[&site] + 1;
+            for (&(_, other), _) in self.0.range((site, 0)..(site + 1, 0)) {
+                if self.is_up((other, site)) && !distances.contains_key(&other) {
+                    distances.insert(other, further);
+                    queue.push_back(other);
+                }
+            }
+        }
+        distances
     }
 
     pub fn time(&self, arc: Arc) -> Ticks {
@@ -47,15 +64,23 @@ impl Graph {
 }
 
 impl Views {
-    /// `own` starts at time 0, so that older news of broken links still applies to it.
-    pub fn new(neighbours: &[BTreeSet<usize>], time: Ticks) -> Views {
+    /// All is up since time 0, so that old news of broken links still applies to `own`.
+    pub fn new(neighbours: &[BTreeSet<usize>]) -> Views {
         Views {
-            others: Graph::new(neighbours, time),
-            own: Graph::new(neighbours, 0),
-            sites: vec![(true, time); neighbours.len()],
-            is_testing: true,
+            others: Graph::new(neighbours),
+            own: Graph::new(neighbours),
+            sites: vec![(true, 0); neighbours.len()],
             doomed: Vec::new(),
         }
+    }
+
+    /// Only news from after `time` can then mark a site down.
+    pub fn trust_all(&mut self, time: Ticks) {
+        self.others.0.values_mut().chain(&mut self.sites).for_each(|it| *it = (true, time));
+    }
+
+    pub fn forget_suspects(&mut self) {
+        self.doomed.clear();
     }
 
     pub fn is_up(&self, site: usize) -> bool {
@@ -69,7 +94,7 @@ impl Views {
 
 impl Site {
     pub fn on_report(&mut self, origin: usize, time: Ticks, arcs: &[(usize, bool)]) {
-        if self.layer == Layer::Clock {
+        if self.layer == Layer::Clock || !self.state.is_informed() {
             return;
         }
         for &(to, is_up) in arcs {
@@ -107,7 +132,7 @@ impl Site {
             if self.views.is_up(site) {
                 self.views.sites[site] = (false, self.clock);
                 self.node.sometimes(MARKED, true);
-                self.file.on_down(site, self.clock);
+                self.file.iter_mut().for_each(|file| file.on_down(site, self.clock));
             }
         }
     }
@@ -117,18 +142,9 @@ impl Site {
         let reached = closure(self.me, |from| {
             views.own.arcs(true).filter(|(arc, _)| arc.0 == from).map(|(arc, _)| arc.1).collect()
         });
-        let is_cut_off = views.is_testing && views.is_minority(&reached);
-        let is_unguarded =
-            self.state == State::Pause && self.neighbours(|link| link.session.is_some()).is_empty();
-        if is_unguarded || is_cut_off && self.settings.bug != Some(Bug::NoSelfCrash) {
-            self.node.sometimes(SELF_CRASHED, true);
-            self.state = State::Crashed;
-            self.links.values_mut().for_each(|link| *link = Link::default());
-            self.views.doomed.clear();
-            self.broadcasts.clear();
-            self.inbox.clear();
-            self.file.stop();
-            self.publish();
+        let is_tested = self.state.is_informed() && self.state != State::Pause(Stage::Linking);
+        if is_tested && views.is_minority(&reached) && self.settings.bug != Some(Bug::NoSelfCrash) {
+            self.crash();
         }
     }
 }

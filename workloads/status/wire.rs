@@ -9,39 +9,47 @@ pub type Ticks = u64;
 /// One direction of a link.
 pub type Arc = (usize, usize);
 
+/// On each message of a synchronised link.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Header {
-    /// Which synchronisation of the link it belongs to.
-    pub session: Ticks,
     pub sequence: u64,
     pub stamp: Ticks,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Message {
-    /// The link monitor's sign of life, with how many stamped messages came before it.
-    Probe {
-        session: Option<Ticks>,
+    /// `sent` counts the stamped messages before it, so that a loss is noticed.
+    Request {
+        number: u64,
         sent: u64,
-        is_operational: bool,
     },
-    MyTimeIs {
-        stamp: Ticks,
-        is_operational: bool,
-    },
-    Synced {
-        session: Ticks,
-        stamp: Ticks,
-    },
-    TooFar(Ticks),
+    Ack(u64),
+    LinkDown(u64),
+    LinkDownAck(u64),
+
+    StatusRequest,
+    Operational,
+
+    MyTimeIs(Ticks),
+    TimeIs(Ticks),
+    Synched(Ticks),
+    SynchAck(Ticks),
+    SynchNack(Ticks),
+
     TimeRequest(Header),
     TimeSignal(Header),
-    Report(Header, Flood),
-    Routed(Header, Flood),
+    EnteringPause(Header),
+    EnteringAck(Header),
+    LeavingPause(Header),
+    LeavingAck(Header),
+    Report(Header, Packet),
+    Flooded(Header, Packet),
+    Routed(Header, Route, Packet),
 }
 
+/// What may cross many links.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Flood {
+pub struct Packet {
     pub origin: usize,
     pub stamp: Ticks,
     pub hops: u64,
@@ -49,16 +57,19 @@ pub struct Flood {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Route {
+    pub to: usize,
+    /// The way back, for a dead end.
+    pub trail: Vec<usize>,
+    pub visited: Vec<usize>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Body {
     /// Each neighbour, and whether the link to it is synchronised.
     Report(Vec<(usize, bool)>),
     Broadcast(Ticks, News),
-    Ack {
-        to: usize,
-        id: Ticks,
-        down: Vec<(Arc, Ticks)>,
-        wards: Vec<usize>,
-    },
+    Answer(Ticks, Answer),
     File(FileMessage),
 }
 
@@ -67,4 +78,15 @@ pub enum News {
     LinkUp { neighbour: usize, time: Ticks },
     LinkSafe { neighbour: usize, time: Ticks, down: Vec<(Arc, Ticks)> },
     SiteUp,
+}
+
+/// A site's acknowledgement of a broadcast.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Answer {
+    /// The stamp of the copy that it answers: each resending has a new one.
+    pub asked_at: Ticks,
+    /// Its own arcs that are down.
+    pub down: Vec<(Arc, Ticks)>,
+    /// The recovering sites that it guards.
+    pub wards: Vec<usize>,
 }
