@@ -6,6 +6,7 @@
 mod cpu;
 
 use std::process::Command;
+use std::thread;
 
 use serde_json::Value;
 
@@ -13,7 +14,7 @@ const STRATEGIES: [&str; 3] = ["random", "swarm", "guided"];
 const STARTS: u64 = 20;
 /// A multiple of the guided search's block, so that going on from there repeats no work.
 const STRIDE: u64 = 2_048;
-const RUNS_MAX: u64 = 16 * STRIDE;
+const RUNS_MAX: u64 = 64 * STRIDE;
 const DEEP: u64 = 10_000;
 
 fn misrule(arguments: &str) -> Value {
@@ -37,17 +38,32 @@ struct Hunt {
     a_failing_seed: Option<u64>,
 }
 
+fn in_parallel(starts: &[u64], search: impl Fn(u64) -> Value + Sync) -> Vec<Value> {
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    thread::scope(|scope| {
+        let shares = starts.chunks(starts.len().div_ceil(cores));
+        let threads: Vec<_> = shares
+            .map(|share| scope.spawn(|| share.iter().copied().map(&search).collect::<Vec<_>>()))
+            .collect();
+        threads.into_iter().flat_map(|thread| thread.join().expect("no search panics")).collect()
+    })
+}
+
 /// Searches from every start in step, until more than half have failed and so the median is known.
 fn hunt(case: &str, strategy: &str) -> Hunt {
     let started = cpu::seconds();
     let (mut found, mut total, mut a_failing_seed) = (Vec::new(), 0, None);
     let mut searching: Vec<u64> = (0..STARTS).map(|start| start << 24).collect();
     for done in (0..RUNS_MAX).step_by(STRIDE as usize) {
-        searching.retain(|start| {
+        let search = |start: u64| {
             let seeds = format!("{}..{}", start + done, start + done + STRIDE);
-            let summary = misrule(&format!(
+            misrule(&format!(
                 "{case} --strategy {strategy} --seeds {seeds} --fail-fast --no-shrink --jobs 1"
-            ));
+            ))
+        };
+        let mut summaries = in_parallel(&searching, search).into_iter();
+        searching.retain(|_| {
+            let summary = summaries.next().unwrap_or_default();
             let runs = summary["runs"].as_u64().expect("a summary");
             let seed = summary["failures"][0]["seed"].as_u64();
             total += runs;
@@ -92,7 +108,7 @@ fn main() {
         "| Bug | Random finds it once in | {} | Faults, shrunk |\n|---|---|---|---|---|---|",
         STRATEGIES.join(" | ")
     );
-    let mut deep = Vec::new();
+    let (mut deep, mut all) = (Vec::new(), Vec::new());
     for workload in misrule("list")["workloads"].as_array().expect("a list of workloads") {
         let name = workload["name"].as_str().unwrap_or_default();
         let bugs = workload["bugs"].as_array().into_iter().flatten().filter_map(Value::as_str);
@@ -127,8 +143,10 @@ fn main() {
                 hunts[0].runs_per_find,
                 cells.join(" | ")
             );
+            let medians = hunts.each_ref().map(|hunt| hunt.runs.unwrap_or(RUNS_MAX) as f64);
+            all.push(medians);
             if hunts[0].runs_per_find > DEEP && found.is_some() {
-                deep.push(hunts.map(|hunt| hunt.runs.unwrap_or(RUNS_MAX) as f64));
+                deep.push(medians);
             }
         }
     }
@@ -136,9 +154,14 @@ fn main() {
         let gain = (deep.iter().map(|runs| (runs[0] / runs[index]).ln()).sum::<f64>()
             / deep.len() as f64)
             .exp();
+        let worst =
+            |bugs: &[[f64; 3]]| bugs.iter().map(|runs| runs[index] / runs[0]).fold(0.0, f64::max);
         println!(
-            "\nOn the {} deep bugs, random needs {gain:.1} times the runs of {strategy} (geometric mean).",
-            deep.len()
+            "\nOn the {} deep bugs, random needs {gain:.1} times the runs of {strategy} (geometric mean). \
+             At worst {strategy} needs {:.2} times the runs of random on those, and {:.2} on any.",
+            deep.len(),
+            worst(&deep),
+            worst(&all)
         );
     }
 }

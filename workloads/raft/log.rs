@@ -44,8 +44,12 @@ impl Log {
     }
 
     pub fn write(&mut self, record: Record) -> Result<(), DiskError> {
+        self.write_unless(false, record)
+    }
+
+    pub fn write_unless(&mut self, stays_in_memory: bool, record: Record) -> Result<(), DiskError> {
         self.apply(record);
-        self.disk.append(record)
+        if stays_in_memory { Ok(()) } else { self.disk.append(record) }
     }
 
     /// The term of the last of the first `length` entries, if there are that many.

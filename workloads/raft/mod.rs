@@ -47,7 +47,6 @@ enum Bug {
     RetryAppliedTwice,
     /// A candidate counts a vote that was given in an earlier term.
     StaleVote,
-
     /// A follower cuts its log after the entries that it is sent, even if nothing conflicts.
     TruncateAlways,
     /// A follower commits up to the leader's index, beyond the entries that it knows to match.
@@ -66,6 +65,20 @@ enum Bug {
     AckBeforeSync,
     /// A leader syncs its entries in the background, but counts its own copy at once.
     LeaderCountsUnsynced,
+    /// A server that hears from its term's leader forgets whom it voted for.
+    VoteClearedByLeader,
+    /// A server logs a new term only when it votes in it.
+    TermNotPersisted,
+    /// A follower takes entries from the leader of an earlier term.
+    StaleAppend,
+    /// A follower cuts off conflicting entries in memory, but not on its disk.
+    TruncateNotPersisted,
+    /// A follower syncs only if its log has grown, and so not when it has only replaced entries.
+    SyncOnlyIfLonger,
+    /// A voter syncs only if it votes for another server than last time, though the term is new.
+    SyncOnlyIfVoteDiffers,
+    /// A leader checks that its last entry is of its own term, and not the entry that it commits.
+    CommitByLastTerm,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

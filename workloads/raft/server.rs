@@ -39,6 +39,8 @@ struct Server {
     observed: Rc<RefCell<Observed>>,
     log: Log,
     role: Role,
+    /// Whom it last voted for, in any term.
+    favourite: Option<NodeId>,
     /// Of every server, by index.
     progress: Vec<Progress>,
     applied: usize,
@@ -56,6 +58,7 @@ pub async fn serve(
     let mut server = Server {
         log: Log::open(node.disk())?,
         role: Role::Follower(None),
+        favourite: None,
         progress: vec![Progress::default(); node.group().len()],
         node: node.clone(),
         bug,
@@ -102,16 +105,17 @@ impl Server {
 
     async fn vote_for(&mut self, candidate: NodeId) -> Result {
         let is_own = candidate == self.node.id();
-        match self.has(Bug::VoteNotPersisted) || (is_own && self.has(Bug::OwnVoteNotPersisted)) {
-            true => self.log.apply(Record::Voted(Some(candidate))),
-            false => self.log.write(Record::Voted(Some(candidate)))?,
+        if self.has(Bug::TermNotPersisted) {
+            self.log.write(Record::Term(self.log.term))?;
         }
-        self.sync_unless(self.has(if is_own {
-            Bug::RequestBeforeSync
-        } else {
-            Bug::VoteBeforeSync
-        }))
-        .await?;
+        let forgets =
+            self.has(Bug::VoteNotPersisted) || (is_own && self.has(Bug::OwnVoteNotPersisted));
+        self.log.write_unless(forgets, Record::Voted(Some(candidate)))?;
+        let is_repeat = self.favourite.replace(candidate) == Some(candidate);
+        if !(is_repeat && self.has(Bug::SyncOnlyIfVoteDiffers)) {
+            let bug = if is_own { Bug::RequestBeforeSync } else { Bug::VoteBeforeSync };
+            self.sync_unless(self.has(bug)).await?;
+        }
         self.wait_for_leader();
         Ok(())
     }
@@ -176,7 +180,7 @@ impl Server {
             | Message::Reject { term, .. } => term,
         };
         if term > self.log.term {
-            self.log.write(Record::Term(term))?;
+            self.log.write_unless(self.has(Bug::TermNotPersisted), Record::Term(term))?;
             self.follow(None);
         }
         let (is_current, is_leader) = (term == self.log.term, matches!(self.role, Role::Leader));
@@ -199,7 +203,12 @@ impl Server {
                     self.lead();
                 }
             }
-            Message::Append { after, after_term, entries, committed, .. } if is_current => {
+            Message::Append { after, after_term, entries, committed, .. }
+                if is_current || self.has(Bug::StaleAppend) =>
+            {
+                if self.has(Bug::VoteClearedByLeader) {
+                    self.log.apply(Record::Voted(None));
+                }
                 self.follow(Some(from));
                 self.wait_for_leader();
                 self.accept(from, after, after_term, &entries, committed).await?;
@@ -257,10 +266,11 @@ impl Server {
             self.node.send(leader, Message::Reject { term, retry_after });
             return Ok(());
         }
-        let matched = after + entries.len();
+        let (matched, length) = (after + entries.len(), self.log.entries.len());
         for (index, &entry) in (after..).zip(entries) {
             if self.log.entries.get(index).is_some_and(|own| own.term != entry.term) {
-                self.log.write(Record::Truncate(index))?;
+                self.log
+                    .write_unless(self.has(Bug::TruncateNotPersisted), Record::Truncate(index))?;
             }
             if index == self.log.entries.len() {
                 self.log.write(Record::Entry(entry))?;
@@ -269,7 +279,9 @@ impl Server {
         if self.has(Bug::TruncateAlways) && self.log.entries.len() > matched {
             self.log.write(Record::Truncate(matched))?;
         }
-        self.sync_unless(self.has(Bug::AckBeforeSync)).await?;
+        if self.log.entries.len() > length || !self.has(Bug::SyncOnlyIfLonger) {
+            self.sync_unless(self.has(Bug::AckBeforeSync)).await?;
+        }
         self.node.send(leader, Message::Accept { term, matched });
         self.apply(committed.min(if self.has(Bug::CommitUnmatched) {
             self.log.entries.len()
@@ -280,10 +292,12 @@ impl Server {
     }
 
     fn commit_what_a_majority_has(&mut self) {
-        let can_commit = |length: &usize| {
-            self.is_majority(
-                1 + self.progress.iter().filter(|progress| progress.matched >= *length).count(),
-            ) && (self.log.term_at(*length) == Some(self.log.term) || self.has(Bug::CommitOldTerm))
+        let can_commit = |&length: &usize| {
+            let copies = 1 + self.progress.iter().filter(|it| it.matched >= length).count();
+            let checked =
+                if self.has(Bug::CommitByLastTerm) { self.log.entries.len() } else { length };
+            let is_own_term = self.log.term_at(checked) == Some(self.log.term);
+            self.is_majority(copies) && (is_own_term || self.has(Bug::CommitOldTerm))
         };
         self.apply((self.applied + 1..=self.log.entries.len()).rfind(can_commit).unwrap_or(0));
     }
