@@ -2,7 +2,7 @@
 //! `--cfg madsim`, on plain madsim.
 //!
 //! Each figure is the least processor time of three, on one thread. misrule is timed as a whole process, with its
-//! history, digest, checks and report.
+//! history, digest, checks and report. A load of one run is a tenth of ten, since a sweep has one report.
 
 #[path = "../common/cpu.rs"]
 mod cpu;
@@ -11,7 +11,7 @@ mod plain_madsim;
 mod plain_turmoil;
 
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tabled::builder::Builder;
 use tabled::settings::Style;
@@ -52,7 +52,7 @@ impl Load {
         let settings =
             format!("--seeds {runs} --set requests={requests} --set pause={}ms", pause.as_millis());
         let output = Command::new(env!("CARGO_BIN_EXE_misrule"))
-            .args(format!("run ping --jobs 1 --json {settings}{more} --out").split(' '))
+            .args(format!("run ping --json {settings} {more} --out").split(' '))
             .arg(out.path())
             .output()
             .expect("the binary runs");
@@ -72,7 +72,9 @@ fn main() {
         ("madsim", plain_madsim::run),
     ];
     for load in LOADS {
-        let native = load.best_seconds(|| load.on_misrule(""));
+        let repeats = if load.runs == 1 { 10 } else { 1 };
+        let sweep = Load { runs: load.runs * repeats, ..load };
+        let native = sweep.best_seconds(|| sweep.on_misrule("--jobs 1")) / repeats as f64;
         for (name, run) in peers {
             let peer = load.best_seconds(|| (0..load.runs).map(|seed| run(seed, load)).sum());
             let times =
@@ -84,7 +86,21 @@ fn main() {
 
     let on = |nodes: u64| {
         let load = Load { requests: LOADS[1].requests * 5 / nodes, ..LOADS[1] };
-        LOADS[1].best_seconds(|| load.on_misrule(&format!(" --set nodes={nodes}")))
+        LOADS[1].best_seconds(|| load.on_misrule(&format!("--jobs 1 --set nodes={nodes}")))
     };
     println!("A message among 500 nodes costs {:.1} times what it does among 5.", on(500) / on(5));
+
+    let many = Load { runs: 100_000, ..LOADS[0] };
+    let wall = |jobs: u64| {
+        let time = |_| {
+            let start = Instant::now();
+            many.on_misrule(&format!("--jobs {jobs}"));
+            start.elapsed().as_secs_f64()
+        };
+        (0..3).map(time).fold(f64::INFINITY, f64::min)
+    };
+    println!(
+        "Two threads make {:.2} times the short runs of one, by wall time.",
+        wall(1) / wall(2)
+    );
 }

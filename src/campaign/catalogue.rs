@@ -168,7 +168,7 @@ impl Catalogue {
     /// # Panics
     /// If the name is taken.
     pub fn add(&mut self, name: &str, about: &str, defaults: impl Workload) -> &mut Catalogue {
-        assert!(self.find(name).is_err(), "the catalogue already has a workload named `{name}`");
+        assert!(self.named(name).is_none(), "the catalogue already has a workload named `{name}`");
         self.workloads.push(Configured::new(name, about, defaults));
         self
     }
@@ -179,7 +179,10 @@ impl Catalogue {
 
     pub(crate) fn find(&self, name: &str) -> Result<&Configured, Error> {
         let names = self.workloads.iter().map(|workload| &workload.name);
-        let found = self.workloads.iter().find(|workload| workload.name.eq_ignore_ascii_case(name));
-        found.ok_or_else(|| Error::Input(unknown("workload", name, names)))
+        self.named(name).ok_or_else(|| Error::Input(unknown("workload", name, names)))
+    }
+
+    fn named(&self, name: &str) -> Option<&Configured> {
+        self.workloads.iter().find(|workload| workload.name.eq_ignore_ascii_case(name))
     }
 }

@@ -246,7 +246,12 @@ pub(super) fn sweep(
         {
             work.end_block.store(0, Relaxed);
         }
-        match finished.recv_timeout(INTERVAL) {
+        let received = finished.try_recv().or_else(|_| {
+            // Blocks gather meanwhile. Waking this thread for each would slow short runs by a twentieth.
+            thread::sleep((started.elapsed() / 100).min(INTERVAL / 10));
+            finished.recv_timeout(INTERVAL)
+        });
+        match received {
             Ok(Ok(block)) => _ = waiting.insert(block.index, block),
             Ok(Err(error)) => break Err(error),
             Err(RecvTimeoutError::Timeout) => {}

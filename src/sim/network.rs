@@ -83,6 +83,22 @@ struct Connection {
     health: Health,
 }
 
+/// How many messages of each name each link has carried. Neighbouring addressees share an entry:
+/// with one for each link, a large cluster misses the cache on every send.
+struct Ordinals(FxHashMap<u64, [u32; Ordinals::SHARING]>);
+
+impl Ordinals {
+    const SHARING: usize = 14;
+
+    #[inline]
+    fn next(&mut self, from: NodeId, to: NodeId, name: Key) -> u64 {
+        let ends = (from.index() as u64) << 32 | (to.index() / Ordinals::SHARING) as u64;
+        let count = &mut self.0.entry(name.0 ^ ends).or_default()[to.index() % Ordinals::SHARING];
+        *count = count.wrapping_add(1);
+        (*count).into()
+    }
+}
+
 pub(super) struct Network {
     /// Messages between different nodes.
     pub sent: u64,
@@ -92,8 +108,7 @@ pub(super) struct Network {
     second_call: Option<NodeId>,
     /// Partitions in force, as places in `World::faults`.
     pub cuts: Vec<usize>,
-    /// How many messages of each name each link has carried.
-    ordinals: FxHashMap<Key, u64>,
+    ordinals: Ordinals,
     last_arrivals: FxHashMap<(NodeId, NodeId), Time>,
     connections: BTreeMap<(NodeId, NodeId), Connection>,
 }
@@ -106,7 +121,7 @@ impl Network {
             can_call_again: false,
             second_call: None,
             cuts: Vec::new(),
-            ordinals: FxHashMap::with_capacity_and_hasher(8 * nodes, Default::default()),
+            ordinals: Ordinals(FxHashMap::with_capacity_and_hasher(2 * nodes, Default::default())),
             last_arrivals: FxHashMap::default(),
             connections: BTreeMap::new(),
         }
@@ -146,9 +161,8 @@ impl World {
 
     fn transmit(&mut self, mut parcel: Box<Parcel>, link_key: Key) {
         let Header { from, to, word, .. } = parcel.header;
-        let ordinal = self.network.ordinals.entry(link_key).or_default();
-        *ordinal += 1;
-        let (ordinal, link) = (*ordinal, self.link_between(from, to));
+        let ordinal = self.network.ordinals.next(from, to, word.key);
+        let link = self.link_between(from, to);
         let key = link_key.with(ordinal);
         let mut loss = self.is_cut(from, to).then_some(Loss::Cut);
         if link == Link::Connection {

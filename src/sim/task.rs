@@ -36,6 +36,8 @@ impl<E: Into<Box<dyn std::error::Error>>> Exit for Result<(), E> {
 
 /// Lets another thread see that node code keeps yielding, and whose code does not.
 #[derive(Debug, Default)]
+// Each poll writes it, so two threads' pulses must not share a cache line.
+#[repr(align(128))]
 pub(crate) struct Pulse {
     /// A count of polls, and below it the index plus one of the node that is being polled.
     state: AtomicU64,
