@@ -7,6 +7,7 @@ use crate::history::{History, Operation, Status, Value};
 
 /// Judges `send [key message] → offset` and `poll {key offset} → {key [[offset message] …]}`.
 ///
+/// `list_committed_offsets [key …] → {key offset}` may lag `commit_offsets {key offset}`, but not lead it.
 /// Offsets may be sparse and polls may lag. A message is sent to a key at most once.
 pub(crate) struct Kafka {
     /// The event from which polls must find every acknowledged message, if the run got that far.
@@ -27,6 +28,9 @@ struct Topic<'a> {
     /// In order of invocation, each with its message.
     sends: Vec<(&'a Value, Op<'a>)>,
     polls: Vec<Poll<'a>>,
+    /// The offsets that may have been committed, and those that were listed as such.
+    commits: Vec<(i64, Op<'a>)>,
+    listings: Vec<(i64, Op<'a>)>,
 }
 
 /// Its kind, what is wrong, and the operations that show it.
@@ -41,6 +45,17 @@ fn topics<'a>(operations: &'a [Operation<'a>]) -> BTreeMap<&'a Value, Topic<'a>>
     for operation in operations {
         if let ("send", Some((key, message))) = (operation.f, operation.input.as_pair()) {
             topics.entry(key).or_default().sends.push((message, operation));
+        }
+        let offsets = |map| entries(map).iter().filter_map(|(key, at)| Some((key, at.as_int()?)));
+        match (operation.f, operation.status) {
+            ("commit_offsets", Status::Ok | Status::Info) => offsets(operation.input)
+                .for_each(|(key, at)| topics.entry(key).or_default().commits.push((at, operation))),
+            ("list_committed_offsets", Status::Ok) => {
+                offsets(operation.output).for_each(|(key, at)| {
+                    topics.entry(key).or_default().listings.push((at, operation))
+                })
+            }
+            _ => {}
         }
         if operation.f != "poll" || operation.status != Status::Ok {
             continue;
@@ -133,6 +148,22 @@ impl<'a> Topic<'a> {
                 next = offset.saturating_add(1);
             }
         }
+        self.check_listings(&log)
+    }
+
+    /// A consumer that resumed from a listed offset would skip no message that was never committed.
+    fn check_listings(&self, log: &BTreeMap<i64, (&'a Value, Op<'a>)>) -> Result<(), Anomaly<'a>> {
+        for &(listed, listing) in &self.listings {
+            let earlier = self.commits.iter().filter(|it| Some(it.1.invoked) < listing.completed);
+            let unread = earlier.map(|it| it.0.saturating_add(1)).max().unwrap_or(i64::MIN);
+            if let Some((skipped, &(message, known))) = log.range(unread.min(listed)..listed).next()
+            {
+                let text = format!(
+                    "offset {listed} is listed as committed, though no commit had reached {message} at offset {skipped}"
+                );
+                return Err(Anomaly("uncommitted-offset", text, vec![known, listing]));
+            }
+        }
         Ok(())
     }
 
@@ -209,6 +240,14 @@ mod tests {
         ("poll", json!({"k": from}), json!({"k": records}))
     }
 
+    fn commit(offset: i64) -> Call {
+        ("commit_offsets", json!({"k": offset}), json!({"k": offset}))
+    }
+
+    fn list(offset: i64) -> Call {
+        ("list_committed_offsets", json!(["k"]), json!({"k": offset}))
+    }
+
     /// One client makes the calls, and each of its polls is final. A result of `null` is a failure.
     fn verdict(calls: &[Call]) -> String {
         let mut roster = Roster::default();
@@ -232,6 +271,9 @@ mod tests {
     fn each_anomaly_is_told_apart() {
         for (expected, last) in [
             ("holds", vec![poll(0, &[]), poll(0, &[(1, 10)]), poll(2, &[(5, 11)])]),
+            ("holds", vec![list(0), commit(1), list(1), list(2), poll(0, &[(1, 10), (5, 11)])]),
+            ("uncommitted-offset", vec![list(5), commit(5)]),
+            ("uncommitted-offset", vec![commit(1), list(6)]),
             ("unknown", vec![poll(0, &[(1, 10)])]),
             ("lost-write", vec![poll(0, &[(1, 10)]), poll(2, &[])]),
             ("poll-skip", vec![poll(0, &[(5, 11)])]),
