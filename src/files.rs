@@ -5,9 +5,11 @@ use std::io::{self, Read, Write};
 use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use serde::de::DeserializeOwned;
 use tempfile::NamedTempFile;
 
 use crate::Error;
+use crate::error::reword_serde;
 
 /// Reads a text file in any usual encoding, refusing one of more than `bytes_max` bytes.
 pub(crate) fn read_text(path: &Path, bytes_max: u64) -> Result<String, Error> {
@@ -33,10 +35,39 @@ pub(crate) fn decode(bytes: Vec<u8>) -> String {
     });
     let text = match encoding {
         Some(encoding) => encoding.decode(&bytes).0.into_owned(),
-        None => String::from_utf8(bytes)
-            .unwrap_or_else(|invalid| WINDOWS_1252.decode(invalid.as_bytes()).0.into_owned()),
+        None => String::from_utf8(bytes).unwrap_or_else(|invalid| mixed(invalid.as_bytes())),
     };
     if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text }
+}
+
+/// Text from two editors has both encodings, and one stray byte must not garble the rest.
+fn mixed(bytes: &[u8]) -> String {
+    let legacy = |bytes| WINDOWS_1252.decode_without_bom_handling(bytes).0;
+    bytes.utf8_chunks().flat_map(|chunk| [chunk.valid().into(), legacy(chunk.invalid())]).collect()
+}
+
+/// `place` stands for the text in errors, which give the line.
+pub(crate) fn from_toml<T: DeserializeOwned>(place: &str, text: &str) -> Result<T, Error> {
+    toml::from_str(text).map_err(|error| {
+        let line = line_at(text, error.span().map_or(0, |span| span.start));
+        let hint = text.lines().nth(line - 1).and_then(look_alike).unwrap_or_default();
+        Error::Input(format!("{place}:{line}: {}{hint}", reword_serde(error.message().trim())))
+    })
+}
+
+/// Word processors and web pages put these in place of plain characters, where nobody can see them.
+pub(crate) fn look_alike(line: &str) -> Option<String> {
+    line.chars().find_map(|found| {
+        let what = match found {
+            '\u{2018}'..='\u{201f}' => "a curly quote",
+            '\u{2010}'..='\u{2015}' | '\u{2212}' => "a typographic dash",
+            '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}' => "an invisible character",
+            '\u{ff01}'..='\u{ff5e}' => "a full-width character",
+            _ if found.is_whitespace() && !found.is_ascii() => "a non-breaking or wide space",
+            _ => return None,
+        };
+        Some(format!(" (the line has {what}, U+{:04X})", u32::from(found)))
+    })
 }
 
 fn temporary_in(folder: &Path) -> io::Result<NamedTempFile> {
@@ -52,7 +83,6 @@ fn staged(path: &Path, contents: &[u8]) -> io::Result<NamedTempFile> {
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
     let mut file = temporary_in(folder.unwrap_or(Path::new(".")))?;
     file.write_all(contents)?;
-
     Ok(file)
 }
 
@@ -122,6 +152,18 @@ mod tests {
         ] {
             assert_eq!(decode(bytes), "a é\n");
         }
+    }
+
+    #[test]
+    fn a_stray_legacy_byte_leaves_the_rest_of_the_text_alone() {
+        assert_eq!(decode(["Zürich ".as_bytes(), b"caf\xe9"].concat()), "Zürich café");
+    }
+
+    #[test]
+    fn a_mistake_that_cannot_be_seen_is_named() {
+        let error =
+            from_toml::<toml::Table>("a.toml", "a = 1\nb\u{a0}= 2").unwrap_err().to_string();
+        assert!(error.starts_with("a.toml:2: ") && error.ends_with("space, U+00A0)"), "{error}");
     }
 
     #[test]

@@ -62,6 +62,9 @@ pub mod cli;
 mod engine;
 mod error;
 mod files;
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub mod fuzzing;
 pub mod history;
 #[cfg(unix)]
 mod maelstrom;
@@ -72,6 +75,7 @@ mod roster;
 mod sim;
 mod testing;
 mod time;
+mod wording;
 
 pub use campaign::{Catalogue, Strategy};
 pub use engine::Engine;
@@ -79,10 +83,8 @@ pub use error::Error;
 pub use nemesis::Script;
 pub use roster::{Group, NodeId, Roster};
 pub use sim::{
-    Cluster, Crashes, Data, Disk, DiskError, Exit, Incoming, Invocation, Link, Need, Node, Result,
-    Workload,
+    Cluster, Cpu, Crashes, Data, Disk, DiskError, Exit, Incoming, Invocation, Liar, Link, Measure,
+    Missed, Need, Node, Plant, Rendezvous, Reservation, Result, Scope, Signature, Workload,
 };
-pub use sim::{Cpu, Missed, Plant, Rendezvous, Reservation, Scope};
-pub use sim::{Liar, Measure, Signature};
 pub use testing::{Outcome, Test, test, test_cluster};
 pub use time::Time;

@@ -11,11 +11,11 @@ use serde_json::{Map, Value};
 
 use crate::campaign::{
     self, Campaign, Conclusion, Configured, FailureFile, Reruns, Results, Scope, Summary,
-    SweepOptions, Trial,
+    SweepOptions, Trial, parse_seeds,
 };
-use crate::cli::parse_seeds;
 use crate::files::slug;
 use crate::history::History;
+use crate::wording::printable;
 use crate::{Cluster, Data, Engine, Error, Script, Workload, report};
 
 /// How the reader of a report starts the crate's binary, if it has one.
@@ -331,14 +331,14 @@ impl fmt::Display for Outcome {
             format!(
                 "{}{command}\n  Its file: {}",
                 seed.unwrap_or_default(),
-                report::printable(&failure.file)
+                printable(&failure.file)
             )
         };
         f.write_str(&report::results_with(&self.summary, &replay))?;
         self.summary
             .warnings
             .iter()
-            .try_for_each(|text| writeln!(f, "warning: {}", report::printable(text)))?;
+            .try_for_each(|text| writeln!(f, "warning: {}", printable(text)))?;
         self.page.iter().try_for_each(|page| writeln!(f, "Report: {}", page.display()))
     }
 }

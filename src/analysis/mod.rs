@@ -10,6 +10,8 @@ use std::path::Path;
 
 pub(crate) use answer::Answer;
 use clap::{Parser, Subcommand};
+#[cfg(fuzzing)]
+pub(crate) use petri::try_net;
 
 use crate::Error;
 

@@ -9,7 +9,7 @@ use walkdir::{DirEntry, WalkDir};
 
 use super::trial::Attempt;
 use crate::error::reword_serde;
-use crate::files::{read_text, slug, write_new};
+use crate::files::{look_alike, read_text, slug, write_new};
 use crate::{Engine, Error, Script};
 
 const FORMAT: u64 = 1;
@@ -161,11 +161,9 @@ pub(super) fn read_stored<T: DeserializeOwned>(
     let damaged = |error: serde_json::Error| {
         let cause = error.to_string();
         let cause = reword_serde(cause.rsplit_once(" at line ").map_or(&cause, |(cause, _)| cause));
-        Error::Input(format!(
-            "{}:{}: not a valid {what}: {cause}",
-            path.display(),
-            error.line().max(1)
-        ))
+        let line = error.line().max(1);
+        let hint = text.lines().nth(line - 1).and_then(look_alike).unwrap_or_default();
+        Error::Input(format!("{}:{line}: not a valid {what}: {cause}{hint}", path.display()))
     };
     let Header { format } = serde_json::from_str(&text).map_err(damaged)?;
     if !(1..=newest).contains(&format) {

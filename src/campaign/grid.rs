@@ -9,8 +9,8 @@ use std::time::Instant;
 use serde_json::{Map, Value, json};
 
 use super::{Campaign, Conclusion, Configured, Results, Scope, SweepOptions, Trial};
-use crate::history::counted;
 use crate::random::Key;
+use crate::wording::counted;
 use crate::{Engine, Error, Script};
 
 const FORMAT: u64 = 1;

@@ -12,6 +12,7 @@ mod outside;
 mod parameters;
 mod replay;
 mod search;
+mod seeds;
 #[cfg(unix)]
 mod series;
 mod shard;
@@ -39,6 +40,7 @@ pub(crate) use merge::merge;
 pub(crate) use outside::Checked;
 pub(crate) use replay::replay;
 pub use search::Strategy;
+pub(crate) use seeds::parse_seeds;
 #[cfg(unix)]
 pub(crate) use series::Series;
 pub(crate) use shard::Shard;

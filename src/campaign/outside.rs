@@ -2,7 +2,6 @@
 
 use super::summary::{Failure, Property};
 use super::{Conclusion, Results, Story, Summary};
-use crate::Error;
 use crate::check::Verdict;
 use crate::history::History;
 
@@ -17,17 +16,16 @@ pub(crate) struct Checked<'a> {
 
 impl Results {
     /// No files yet. Each counts as a run, and `model` stands for the workload.
-    pub fn of_files(model: &str, files: usize) -> Result<Results, Error> {
-        let summary = serde_json::json!({
-            "format": super::summary::FORMAT, "verdict": "holds", "workload": model, "engine": "native",
-            "runs": files, "messages": 0, "digest": "", "faults": {}, "failures": [], "properties": [],
-            "rules": [], "sometimes": [], "reasons": [], "warnings": [], "parameters": {}, "nemeses": [],
-            "seeds": {"start": 0, "end": files}, "simulated_ms": 0,
-            "version": env!("CARGO_PKG_VERSION"), "command": "", "is_from_files": true,
-        });
-        let summary: Summary =
-            serde_json::from_value(summary).map_err(|cause| Error::Internal(cause.to_string()))?;
-        Ok(Results { summary, stories: Vec::new() })
+    pub fn of_files(model: &str, files: usize) -> Results {
+        let summary = Summary {
+            verdict: Conclusion::Holds,
+            workload: model.to_owned(),
+            runs: files as u64,
+            seeds: 0..files as u64,
+            is_from_files: true,
+            ..Summary::blank()
+        };
+        Results { summary, stories: Vec::new() }
     }
 
     /// Notes why the files as a whole cannot be said to hold.
@@ -70,11 +68,15 @@ impl Results {
             Verdict::Violated(violation) => {
                 (property.verdict, summary.verdict) = (Conclusion::Violated, Conclusion::Violated);
                 property.violated_runs += 1;
-                let failure = serde_json::json!({
-                    "property": name, "kind": violation.kind, "seed": seed, "runs": 1, "faults": 0,
-                    "explanation": violation.explanation, "file": file,
+                summary.failures.push(Failure {
+                    property: name.to_owned(),
+                    kind: violation.kind,
+                    seed,
+                    runs: 1,
+                    explanation: violation.explanation,
+                    file: file.to_owned(),
+                    ..Failure::default()
                 });
-                summary.failures.extend(serde_json::from_value::<Failure>(failure));
                 let (witness, evidence) = (violation.witness, violation.evidence);
                 let failure = Some(summary.failures.len() - 1);
                 self.stories.retain(|story| story.failure.is_some());

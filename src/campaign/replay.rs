@@ -13,7 +13,7 @@ use super::sweep::{SweepOptions, sweep};
 use super::trial::{Attempt, Trial};
 use super::watchdog::SPIN;
 use crate::Error;
-use crate::history::counted;
+use crate::wording::counted;
 
 /// `workload` has the parameters to run with, which are usually the file's.
 pub(crate) fn replay(

@@ -14,7 +14,7 @@ use super::search::Strategy;
 use super::sweep::Swept;
 use super::trial::Trial;
 use crate::Engine;
-use crate::history::counted;
+use crate::wording::counted;
 
 pub(super) const FORMAT: u64 = 1;
 
@@ -51,7 +51,7 @@ pub(crate) enum Scope {
     Part,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Summary {
     pub format: u64,
     pub verdict: Conclusion,
@@ -104,7 +104,7 @@ pub(crate) struct Counts {
     pub effective: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Failure {
     pub property: String,
     pub kind: String,
@@ -113,6 +113,9 @@ pub(crate) struct Failure {
     pub faults: usize,
     #[serde(default)]
     pub minimal: bool,
+    /// The parameters that shrinking changed, with their values in the file.
+    #[serde(default, skip_serializing_if = "Map::is_empty")]
+    pub shrunk_parameters: Map<String, Value>,
     pub explanation: String,
     pub file: String,
     /// What `replay` needs after the file.
@@ -151,6 +154,14 @@ pub(super) fn hex(digest: u64) -> String {
 }
 
 impl Summary {
+    pub(super) fn blank() -> Summary {
+        Summary {
+            format: FORMAT,
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            ..Summary::default()
+        }
+    }
+
     /// The counts alone; [`judge`](Summary::judge) gives the verdict.
     pub(super) fn new(trial: &Trial, seeds: Range<u64>, swept: &Swept) -> Summary {
         let tally = &swept.tally;
@@ -173,15 +184,11 @@ impl Summary {
         let interrupted =
             || format!("the sweep was interrupted after {}", counted(tally.runs, "run"));
         Summary {
-            format: FORMAT,
-            verdict: Conclusion::Unknown,
             workload: trial.workload.name.clone(),
             engine: trial.engine,
             runs: tally.runs,
             messages: tally.messages,
             digest: hex(tally.digest),
-            faults: BTreeMap::new(),
-            failures: Vec::new(),
             properties: properties.collect(),
             rules: rules.collect(),
             sometimes: sometimes
@@ -190,21 +197,14 @@ impl Summary {
             measurements: (trial.measures.iter().zip(&tally.figures))
                 .map(|((name, measure), sums)| Measurement::new(name, measure.unit(), *sums))
                 .collect(),
-            reasons: Vec::new(),
-            warnings: Vec::new(),
             parameters: trial.workload.parameters(),
             nemeses: trial.scripts.iter().map(|script| script.name().to_owned()).collect(),
             strategy: swept.strategy,
             seeds,
             simulated_ms: tally.simulated_ms,
-            version: env!("CARGO_PKG_VERSION").to_owned(),
-            command: String::new(),
-            is_from_files: false,
             doubts: swept.is_interrupted.then(interrupted).into_iter().collect(),
             notes: trial.engine.caveat().into_iter().collect(),
-            exploration: None,
-            shard: None,
-            maelstrom: None,
+            ..Summary::blank()
         }
     }
 
@@ -215,7 +215,11 @@ impl Summary {
     pub(super) fn add_failure(&mut self, file: &FailureFile, runs: u64, path: &Path) {
         let property = self.property(&file.property);
         property.violated_runs = property.violated_runs.max(runs);
+        let mut shrunk_parameters = file.parameters.clone();
+        shrunk_parameters
+            .retain(|key, value| self.parameters.get(key).is_some_and(|it| it != value));
         self.failures.push(Failure {
+            shrunk_parameters,
             property: file.property.clone(),
             kind: file.kind.clone(),
             seed: file.seed,

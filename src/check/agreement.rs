@@ -5,7 +5,8 @@
 use std::collections::BTreeMap;
 
 use super::{Checker, Verdict};
-use crate::history::{EventKind, History, Value, counted};
+use crate::history::{EventKind, History, Value};
+use crate::wording::counted;
 use crate::{Group, NodeId};
 
 /// The name of the work of deciding.

@@ -16,9 +16,10 @@ use crate::check::{
     Atomicity, Budget, Checker, Deadline, Evidence, Judgement, Level, ModelName, Rules, Verdict,
 };
 use crate::files::ensure_writable;
-use crate::history::{CommitLog, History, Log, Value, counted};
-use crate::report::{self, printable};
+use crate::history::{CommitLog, History, Log, Value};
+use crate::report::{self};
 use crate::time::parse_duration;
+use crate::wording::{counted, printable};
 
 #[derive(Args)]
 pub(super) struct Check {
@@ -116,7 +117,7 @@ impl Check {
     pub fn execute(self) -> Result<u8, Error> {
         let rules = self.rules()?;
         self.out.as_deref().map(ensure_writable).transpose()?;
-        let mut results = Results::of_files(&self.model.to_lowercase(), self.files.len())?;
+        let mut results = Results::of_files(&self.model.to_lowercase(), self.files.len());
         let mut refusal = None;
         for (number, path) in self.files.iter().enumerate() {
             let file = &*path.to_string_lossy();

@@ -6,7 +6,7 @@ use std::process::Command;
 use std::time::SystemTime;
 
 use super::console;
-use super::options::parse_seeds;
+use crate::campaign::parse_seeds;
 use crate::campaign::{Shard, Summary};
 use crate::random::Key;
 use crate::{Error, report};

@@ -7,7 +7,8 @@ use std::sync::{Arc, OnceLock};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::Error;
-use crate::report::{printable, shell_words};
+use crate::report::shell_words;
+use crate::wording::printable;
 
 /// Writes results. A reader that has gone, as `head` does, is no error.
 pub(super) fn print(text: &str) -> Result<(), Error> {

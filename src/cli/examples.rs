@@ -36,3 +36,15 @@ pub const SUITE: &str = "Examples:
 
 pub const COMPLETIONS: &str = "Examples:
   misrule completions bash > ~/.local/share/bash-completion/completions/misrule";
+
+pub const NEW: &str = "Examples:
+  misrule new my-protocol";
+
+pub const ANALYZE: &str = "Examples:
+  misrule analyze skeen-sets 3pc --sites 3
+  misrule analyze petri-reach can-packer --check live,safe";
+
+#[cfg(unix)]
+pub const MAELSTROM: &str = "Examples:
+  misrule maelstrom test -w echo --bin ./my-node --time-limit 5
+  misrule maelstrom test -w broadcast --bin ./my-node --node-count 5 --nemesis partition";

@@ -5,8 +5,9 @@ use std::ops::Range;
 use clap::Args;
 
 use super::console;
-use super::options::{EffortOptions, OutputOptions, TrialOptions, parse_seeds};
+use super::options::{EffortOptions, OutputOptions, TrialOptions};
 use crate::campaign::Exploration;
+use crate::campaign::parse_seeds;
 use crate::nemesis::Bound;
 use crate::{Catalogue, Error};
 

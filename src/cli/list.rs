@@ -5,7 +5,8 @@ use serde_json::{Value, json};
 
 use super::console;
 use crate::campaign::Configured;
-use crate::report::{parameter_text, printable, table};
+use crate::report::{parameter_text, table};
+use crate::wording::printable;
 use crate::{Catalogue, Error, Script};
 
 #[derive(Args)]

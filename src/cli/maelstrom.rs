@@ -12,17 +12,16 @@ use super::options::OutputOptions;
 use crate::campaign::{Configured, FailureFile, Series, Summary, SweepOptions, Trial};
 use crate::check::{Isolation, Verdict};
 use crate::files::ensure_writable;
-use crate::history::counted;
 use crate::maelstrom::{
     self, Distribution, Echo, Figures, NODE_PROTOCOL, Observer, Service, Store, Test, Topology,
 };
-use crate::report::printable;
+use crate::wording::{counted, printable};
 use crate::{Error, Script, Workload};
 
 #[derive(Subcommand)]
 pub(super) enum Maelstrom {
     /// Run a program as the nodes of a cluster, and check what its clients see
-    #[command(args_override_self = true)]
+    #[command(args_override_self = true, after_help = super::examples::MAELSTROM)]
     Test(Box<Flags>),
 }
 

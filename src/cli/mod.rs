@@ -29,7 +29,6 @@ mod vary;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
-pub(crate) use options::parse_seeds;
 
 use crate::sim::catch_panic;
 use crate::{Catalogue, Error};
@@ -62,6 +61,7 @@ enum Command {
     #[command(after_help = examples::CHECK)]
     Check(check::Check),
     /// Write a small crate to start from: a protocol, a script, a test and a binary
+    #[command(after_help = examples::NEW)]
     New(new::New),
     /// Try every placement of a few faults, instead of sampling
     #[command(after_help = examples::EXPLORE)]
@@ -70,13 +70,14 @@ enum Command {
     #[command(after_help = examples::SUITE)]
     Suite(suite::Suite),
     /// Answer a question that needs no run: Petri nets, concurrency sets, timer bounds
+    #[command(after_help = examples::ANALYZE)]
     Analyze(analyze::Analyze),
     /// Print a script that completes these commands in a shell
     #[command(after_help = examples::COMPLETIONS)]
     Completions(completions::Completions),
     /// Test nodes in any language that speak Maelstrom's protocol
     #[cfg(unix)]
-    #[command(subcommand)]
+    #[command(subcommand, after_help = examples::MAELSTROM)]
     Maelstrom(maelstrom::Maelstrom),
 }
 

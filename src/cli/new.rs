@@ -7,7 +7,8 @@ use clap::Args;
 use super::console;
 use crate::Error;
 use crate::files::{slug, write_new};
-use crate::report::{printable, shell_words};
+use crate::report::shell_words;
+use crate::wording::printable;
 
 const FILES: [(&str, &str); 5] = [
     ("Cargo.toml", include_str!("scaffold/manifest.toml.in")),

@@ -1,6 +1,5 @@
 //! Options that several subcommands share.
 
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,6 +11,7 @@ use super::console;
 use crate::campaign::{Configured, Reruns, Results, SweepOptions, Trial};
 use crate::files::{ensure_writable, slug};
 use crate::time::parse_duration;
+use crate::wording::printable;
 use crate::{Engine, Error, Script, Strategy, report};
 
 /// What to run.
@@ -120,7 +120,7 @@ impl OutputOptions {
         } else {
             console::print(&report::results_text(summary, &program))?;
         }
-        let page = report::printable(&page?.to_string_lossy());
+        let page = printable(&page?.to_string_lossy());
         if !self.json {
             console::print(&format!("Report: {page}\n"))?;
         }
@@ -138,21 +138,4 @@ fn parse_patience(text: &str) -> Result<Duration, String> {
     Some(parse_duration(text)?)
         .filter(|patience| !patience.is_zero())
         .ok_or_else(|| "it must be above zero".to_owned())
-}
-
-/// `N` for `0..N`, or `A..B`, which leaves out `B`.
-pub(crate) fn parse_seeds(text: &str) -> Result<Range<u64>, String> {
-    let number = |text: &str| {
-        text.trim()
-            .replace('_', "")
-            .parse::<u64>()
-            .map_err(|_| "write a count such as 1000, or a range such as 500..600")
-    };
-    let (start, end) = text.split_once("..").unwrap_or(("0", text));
-    let seeds = number(start)?..number(end)?;
-    if seeds.is_empty() {
-        Err("that is no seeds; a range leaves out its end".to_owned())
-    } else {
-        Ok(seeds)
-    }
 }

@@ -10,8 +10,8 @@ use super::console;
 use super::options::{EffortOptions, OutputOptions};
 use crate::campaign::{Case, SweepOptions};
 use crate::error::unknown;
-use crate::history::counted;
-use crate::report::{self, printable};
+use crate::report::{self};
+use crate::wording::{counted, printable};
 use crate::{Catalogue, Error};
 
 #[derive(Args)]

@@ -5,7 +5,8 @@ use std::ops::Range;
 use super::console;
 use super::options::{EffortOptions, OutputOptions, TrialOptions};
 use crate::campaign::{Axis, Base, Conclusion, Configured, Grid};
-use crate::report::{printable, study};
+use crate::report::study;
+use crate::wording::printable;
 use crate::{Error, Script};
 
 pub(super) fn grid(

@@ -10,8 +10,8 @@ use std::time::Duration;
 use rustc_hash::FxHashMap;
 use turmoil::{LinkIter, Protocol, Segment, Sim};
 
-use crate::history::counted;
 use crate::sim::{Packet, Simulation, Switch, Transit, Transport};
+use crate::wording::counted;
 use crate::{NodeId, Time};
 
 /// The latency to give turmoil.

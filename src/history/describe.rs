@@ -2,6 +2,7 @@
 
 use super::{Decision, Due, EventKind, History, Loss, Status, Value, Vote};
 use crate::time::{format_decimal, rounded};
+use crate::wording::counted;
 
 impl History {
     /// What an event's node did, as a phrase that follows the node's name.
@@ -104,10 +105,4 @@ fn describe_clock(error_nanos: i64, drift_ppm: i64) -> String {
         1.. => format!("has a clock that is {error} and runs {percent}% fast"),
         _ => format!("has a clock that is {error} and runs {percent}% slow"),
     }
-}
-
-/// `1 run`, `2 runs`.
-pub(crate) fn counted(count: impl std::fmt::Display, noun: &str) -> String {
-    let count = count.to_string();
-    format!("{count} {noun}{}", if count == "1" { "" } else { "s" })
 }

@@ -14,7 +14,6 @@ mod tape;
 mod value;
 
 pub(crate) use commit_log::CommitLog;
-pub(crate) use describe::counted;
 pub use event::{Decision, Due, Event, EventKind, Label, Lock, Loss, Name, Vote};
 pub use log::Log;
 pub(crate) use log::{Entry, NEVER};

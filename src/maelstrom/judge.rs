@@ -7,7 +7,8 @@ use super::Service;
 use super::run::Run;
 use super::wire::{Packet, excerpt};
 use crate::check::{Checker, Kafka, Level, ModelName, Rules, Verdict};
-use crate::history::{Event, EventKind, History, Operation, Status, Value, counted};
+use crate::history::{Event, EventKind, History, Operation, Status, Value};
+use crate::wording::counted;
 use crate::{Cluster, NodeId};
 
 /// The property that a node breaks by exiting, stalling or printing what it must not.

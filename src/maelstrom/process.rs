@@ -18,7 +18,7 @@ use rustix::process::{self, Pid, Resource, Signal};
 
 use super::wire::{Offence, excerpt};
 use crate::Error;
-use crate::report::printable;
+use crate::wording::printable;
 
 const LINE_BYTES_MAX: usize = 16 << 20;
 const BACKLOG_BYTES_MAX: usize = 64 << 20;

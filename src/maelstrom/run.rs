@@ -18,7 +18,7 @@ use super::process::{Group, Logging, Process, Tail};
 use super::requests::Keys;
 use super::wire::{Envelope, Offence, Packet, excerpt};
 use super::{Distribution, Test, lockstep, services};
-use crate::report::printable;
+use crate::wording::printable;
 use crate::{Node, NodeId, Time};
 
 pub(super) const INIT_PATIENCE: Duration = Duration::from_secs(10);

@@ -11,8 +11,8 @@ use toml::de::DeTable;
 use super::amount::Span;
 use super::fault::Fault;
 use crate::Error;
-use crate::error::{reword_serde, unknown};
-use crate::files::{line_at, read_text};
+use crate::error::unknown;
+use crate::files::{from_toml, line_at, read_text};
 
 const BYTES_MAX: u64 = 16 << 20;
 
@@ -82,10 +82,7 @@ impl Script {
     /// # Errors
     /// If the text is not a valid script. The error gives the line.
     pub fn parse(name: &str, text: &str) -> Result<Script, Error> {
-        let mut script: Script = toml::from_str(text).map_err(|error| {
-            let line = line_at(text, error.span().map_or(0, |span| span.start));
-            Error::Input(format!("{name}:{line}: {}", reword_serde(error.message().trim())))
-        })?;
+        let mut script: Script = from_toml(name, text)?;
         if script.name.is_empty() {
             name.clone_into(&mut script.name);
         }

@@ -2,8 +2,8 @@
 
 use serde_json::Value;
 
-use super::text::printable;
 use crate::analysis::Answer;
+use crate::wording::printable;
 
 fn inline(value: &Value) -> String {
     match value {

@@ -2,10 +2,11 @@
 
 use askama::Template;
 
-use super::text::{parameter_text, printable, repeat_command, scale};
+use super::text::{parameter_text, repeat_command, scale, shrunk_settings};
 use super::trace::Trace;
 use crate::campaign::{Failure, Results, Story, Summary};
-use crate::history::{EventKind, counted};
+use crate::history::EventKind;
+use crate::wording::{counted, printable};
 
 const SCRIPT: &str = concat!(
     include_str!("../../reports/script/dom.js"),

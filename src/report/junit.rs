@@ -2,8 +2,9 @@
 
 use askama::Template;
 
-use super::text::{printable, repeat_command};
+use super::text::repeat_command;
 use crate::campaign::{Conclusion, Summary};
+use crate::wording::printable;
 
 #[derive(Template)]
 #[template(path = "junit.xml")]

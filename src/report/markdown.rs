@@ -2,8 +2,9 @@
 
 use std::fmt::Write;
 
-use super::text::{printable, repeat_command, scale};
+use super::text::{repeat_command, scale};
 use crate::campaign::Summary;
+use crate::wording::printable;
 
 /// Text that no Markdown renderer takes for markup, a mention or a link.
 fn literal(text: &str) -> String {

@@ -19,7 +19,7 @@ use std::path::{Path, PathBuf};
 pub(crate) use answer::answer_text;
 pub(crate) use markdown::{annotations, markdown};
 pub(crate) use table::{results_text, results_with, table};
-pub(crate) use text::{parameter_text, printable, seed_command, shell_words};
+pub(crate) use text::{parameter_text, seed_command, shell_words};
 pub(crate) use timeline::timeline;
 
 use crate::Error;

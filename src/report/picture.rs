@@ -2,10 +2,10 @@
 
 use serde::Serialize;
 
-use super::text::printable;
 use crate::campaign::Story;
 use crate::check::Evidence;
 use crate::history::{Decision, Due, EventKind, History, Label, Operation, Vote};
+use crate::wording::printable;
 
 const ROWS_MAX: usize = 40;
 

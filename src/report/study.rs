@@ -9,10 +9,11 @@ use tabled::settings::object::Columns;
 use tabled::settings::{Alignment, Style};
 
 use super::plot::{Figure, figure, short};
-use super::text::{printable, replay_command};
+use super::text::replay_command;
 use crate::Error;
 use crate::campaign::{Conclusion, Measurement, Point, Study};
 use crate::files::write_whole;
+use crate::wording::printable;
 
 #[derive(Template)]
 #[template(path = "study.html")]

@@ -7,10 +7,10 @@ use askama::Template;
 use serde_json::json;
 
 use super::table::table;
-use super::text::printable;
 use crate::Error;
 use crate::campaign::{CaseResult, Conclusion};
 use crate::files::write_whole;
+use crate::wording::printable;
 
 #[derive(Template)]
 #[template(path = "suite.html")]

@@ -6,9 +6,9 @@ use tabled::builder::Builder;
 use tabled::settings::object::Columns;
 use tabled::settings::{Alignment, Style};
 
-use super::text::{printable, replay_command, scale};
+use super::text::{replay_command, scale, shrunk_settings};
 use crate::campaign::{Failure, Summary};
-use crate::history::counted;
+use crate::wording::{counted, printable};
 
 /// A table whose last `numbers` columns are aligned to the right.
 pub(crate) fn table<const N: usize>(
@@ -66,11 +66,12 @@ pub(crate) fn results_with(summary: &Summary, replay: &dyn Fn(&Failure) -> Strin
     for failure in &summary.failures {
         let _ = write!(
             text,
-            "\n{} is violated in {}, first by seed {} with {}:\n  {}.\n  Replay it: {}\n",
+            "\n{} is violated in {}, first by seed {} with {}{}:\n  {}.\n  Replay it: {}\n",
             printable(&failure.property),
             counted(failure.runs, "run"),
             failure.seed,
             counted(failure.faults, "fault"),
+            shrunk_settings(failure).map(|it| format!(", shrunk to {it}")).unwrap_or_default(),
             printable(&failure.explanation),
             replay(failure),
         );

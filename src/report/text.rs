@@ -5,19 +5,8 @@ use std::path::Path;
 use serde_json::Value;
 
 use crate::campaign::{Failure, FailureFile, Summary};
-use crate::history::counted;
 use crate::time::format_decimal;
-
-/// Spells out control characters, which could command a terminal and are not allowed in XML.
-pub(crate) fn printable(text: &str) -> String {
-    let is_unsafe = |c: char| {
-        c.is_control()
-            || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
-    };
-    text.chars()
-        .map(|c| if is_unsafe(c) { c.escape_default().to_string() } else { c.to_string() })
-        .collect()
-}
+use crate::wording::{counted, printable};
 
 /// A command that a POSIX shell reads back as these words.
 pub(crate) fn shell_words<'a>(words: impl IntoIterator<Item = &'a str>) -> String {
@@ -48,6 +37,13 @@ pub(super) fn repeat_command(summary: &Summary, program: &str, failure: &Failure
 
 /// The command that repeats a failure from its faults, once they are saved as `script`.
 pub(crate) fn seed_command(file: &FailureFile, script: &Path) -> String {
+    if !file.replay_options().is_empty() {
+        let script = script.to_string_lossy();
+        return printable(&format!(
+            "For `misrule maelstrom test`: {}",
+            shell_words(["--nemesis", &script])
+        ));
+    }
     let seed = file.attempt.as_ref().map_or(file.seed, |attempt| attempt.seed);
     let start = [
         "misrule",
@@ -79,6 +75,14 @@ pub(crate) fn parameter_text(value: &Value) -> String {
         }
         other => other.to_string(),
     }
+}
+
+/// The parameters that shrinking changed, as `--set` takes them.
+pub(super) fn shrunk_settings(failure: &Failure) -> Option<String> {
+    let changed = failure.shrunk_parameters.iter();
+    let settings: Vec<_> =
+        changed.map(|(key, it)| format!("{key}={}", parameter_text(it))).collect();
+    (!settings.is_empty()).then(|| printable(&settings.join(", ")))
 }
 
 /// What was run, in one line.

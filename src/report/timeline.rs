@@ -2,9 +2,9 @@
 
 use std::fmt::Write;
 
-use super::text::printable;
 use crate::campaign::Story;
 use crate::check::Evidence;
+use crate::wording::printable;
 
 /// One line for each event. Those of the witness begin with `>`.
 pub(crate) fn timeline(story: &Story) -> String {

@@ -4,9 +4,9 @@ use rustc_hash::FxHashMap;
 use serde::Serialize;
 
 use super::picture::Picture;
-use super::text::printable;
 use crate::campaign::Story;
 use crate::history::{Due, EventKind, History, Label, Loss, Status};
+use crate::wording::printable;
 
 /// For a whole page, so that it stays under 10 MB and opens at once.
 const EVENTS_MAX: usize = 110_000;

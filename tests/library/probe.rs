@@ -62,6 +62,7 @@ pub async fn log_messages(node: Node<Message>) {
             misrule::Incoming::Message(_, Message::Tick(tick)) => node.log(tick),
             misrule::Incoming::Message(_, Message::Other) => node.log("other"),
             misrule::Incoming::Reconnected(_) => node.log("reconnected"),
+            _ => {}
         }
     }
 }

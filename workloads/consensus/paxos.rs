@@ -205,7 +205,7 @@ async fn serve(node: Node<Message>, bug: Option<Bug>, observed: Observed) -> Res
                         replica.owe_reply(command);
                     }
                 }
-                Incoming::Message(_, Message::Reply(_)) => {}
+                _ => {}
             }
             input = node.try_recv_incoming();
         }

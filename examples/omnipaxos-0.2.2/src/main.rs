@@ -80,6 +80,7 @@ async fn serve(node: Node<Message>, observed: Observed) -> Result {
         match node.timeout_at(next_tick, node.recv_incoming()).await {
             Some(Incoming::Message(_, message)) => paxos.handle_incoming(message),
             Some(Incoming::Reconnected(peer)) => paxos.reconnected(pid(peer)),
+            Some(_) => {}
             None => {
                 (tick, next_tick) = (tick + 1, next_tick + TICK);
                 paxos.tick();

@@ -10,7 +10,7 @@ use hashbrown::hash_table::Entry;
 use rustc_hash::FxBuildHasher;
 
 use super::net::Net;
-use crate::history::counted;
+use crate::wording::counted;
 
 const BYTES_MAX: usize = 2 << 30;
 /// How far back to look for a marking that a new one covers.

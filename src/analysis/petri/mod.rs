@@ -44,6 +44,24 @@ const BUILT_IN: &[(&str, &str)] = nets![
     "two-drum-slider"
 ];
 
+fn parse(text: &str) -> Result<Net, (usize, String)> {
+    if text.trim_start().starts_with('<') { pnml::parse(text) } else { text::parse(text) }
+}
+
+/// Reads a net and its own formulas, and takes a few steps of each analysis.
+#[cfg(fuzzing)]
+pub(crate) fn try_net(text: &str) {
+    let Ok(net) = parse(text) else { return };
+    let parsed =
+        |(name, text): &(String, String)| Some((Query::parse(text, &net).ok()?, name.clone()));
+    let queries: Vec<_> = net.formulas.iter().filter_map(parsed).collect();
+    net.dot();
+    if let Ok(graph) = MarkingGraph::explore(&net, &net.dense(&net.start), 30) {
+        reach::describe(&graph, &[], &mut Answer::default());
+        judge(&graph, &queries, &[], &mut Answer::default());
+    }
+}
+
 fn load(folder: &Path, name: &Path) -> Result<Net, Error> {
     let (path, word) = (folder.join(name), name.to_string_lossy());
     let text = match BUILT_IN.iter().find(|(known, _)| known.eq_ignore_ascii_case(&word)) {
@@ -53,9 +71,8 @@ fn load(folder: &Path, name: &Path) -> Result<Net, Error> {
         }
         _ => read_text(&path, BYTES_MAX)?,
     };
-    let net =
-        if text.trim_start().starts_with('<') { pnml::parse(&text) } else { text::parse(&text) };
-    net.map_err(|(line, cause)| Error::Input(format!("{}:{line}: {cause}", path.display())))
+    parse(&text)
+        .map_err(|(line, cause)| Error::Input(format!("{}:{line}: {cause}", path.display())))
 }
 
 impl Answer {

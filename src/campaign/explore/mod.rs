@@ -23,8 +23,8 @@ use super::sweep::Swept;
 use super::tally::{Finding, Identity, Tally};
 use super::trial::{Attempt, Keep};
 use super::{Results, Scope, Summary, SweepOptions, Trial};
-use crate::history::counted;
 use crate::nemesis::{Bound, Repertoire};
+use crate::wording::counted;
 use crate::{Error, Script};
 
 /// The name of the script that holds the placed faults.

@@ -9,8 +9,7 @@ use toml::Spanned;
 use walkdir::WalkDir;
 
 use super::expectation::Expectation;
-use crate::error::reword_serde;
-use crate::files::{line_at, read_text, slug};
+use crate::files::{from_toml, line_at, read_text, slug};
 use crate::nemesis::{Bound, Fault, one_or_more};
 use crate::{Engine, Error};
 
@@ -115,19 +114,16 @@ fn files_in(input: &Path) -> Result<Vec<PathBuf>, Error> {
 
 fn read(path: &Path) -> Result<Vec<Case>, Error> {
     let text = read_text(path, BYTES_MAX)?;
-    let at = |offset, cause: &str| {
-        Error::Input(format!("{}:{}: {cause}", path.display(), line_at(&text, offset)))
-    };
-    let malformed = |error: toml::de::Error| {
-        at(error.span().map_or(0, |span| span.start), &reword_serde(error.message().trim()))
-    };
-    let Header { format } = toml::from_str(&text).map_err(malformed)?;
+    let place = path.display().to_string();
+    let at =
+        |offset, cause: &str| Error::Input(format!("{place}:{}: {cause}", line_at(&text, offset)));
+    let Header { format } = from_toml(&place, &text)?;
     if let Some(format) = format.filter(|format| !(1..=FORMAT).contains(format.get_ref())) {
         let cause =
             format!("this suite has format {format}, and this misrule reads up to {FORMAT}");
         return Err(at(format.span().start, &cause));
     }
-    let document: Document = toml::from_str(&text).map_err(malformed)?;
+    let document: Document = from_toml(&place, &text)?;
     if document.cases.is_empty() {
         return Err(at(0, "the suite has no `[[case]]`"));
     }

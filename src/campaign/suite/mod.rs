@@ -12,9 +12,9 @@ pub(crate) use file::Case;
 use serde::Serialize;
 use serde_json::Value;
 
+use super::parse_seeds;
 use super::{Axis, Base, Campaign, Exploration, Grid, Results, Scope, SweepOptions, Trial};
 use crate::analysis::Analysis;
-use crate::cli::parse_seeds;
 use crate::files::slug;
 use crate::{Catalogue, Error, Script};
 

@@ -6,7 +6,8 @@ use super::Case;
 use crate::check::Verdict;
 use crate::check::judgement::{Unfit, violated};
 use crate::check::object::lacks;
-use crate::history::{Entry, Id, Ids, counted};
+use crate::history::{Entry, Id, Ids};
+use crate::wording::counted;
 
 struct Additions<'a> {
     ids: Ids<'a>,

@@ -13,6 +13,7 @@ use crate::sim::world::enlist;
 
 /// What [`Node::recv_incoming`] gives.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Incoming<M> {
     /// A message, and its sender.
     Message(NodeId, M),
