@@ -3,7 +3,9 @@
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::Path;
+use std::str::Utf8Chunk;
 
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use serde::de::DeserializeOwned;
 use tempfile::NamedTempFile;
@@ -26,7 +28,7 @@ pub(crate) fn read_text(path: &Path, bytes_max: u64) -> Result<String, Error> {
     Ok(decode(bytes))
 }
 
-/// Decodes UTF-8, UTF-16 or, failing those, Windows-1252, and turns every line ending into `\n`.
+/// Decodes UTF-8, UTF-16 or, failing those, the likeliest code page, and turns every line ending into `\n`.
 pub(crate) fn decode(bytes: Vec<u8>) -> String {
     let encoding = Encoding::for_bom(&bytes).map(|(encoding, _)| encoding).or(match bytes[..] {
         [0, 1..=255, ..] => Some(UTF_16BE),
@@ -35,15 +37,29 @@ pub(crate) fn decode(bytes: Vec<u8>) -> String {
     });
     let text = match encoding {
         Some(encoding) => encoding.decode(&bytes).0.into_owned(),
-        None => String::from_utf8(bytes).unwrap_or_else(|invalid| mixed(invalid.as_bytes())),
+        None => String::from_utf8(bytes).unwrap_or_else(|invalid| not_utf8(invalid.as_bytes())),
     };
     if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text }
 }
 
-/// Text from two editors has both encodings, and one stray byte must not garble the rest.
-fn mixed(bytes: &[u8]) -> String {
-    let legacy = |bytes| WINDOWS_1252.decode_without_bom_handling(bytes).0;
-    bytes.utf8_chunks().flat_map(|chunk| [chunk.valid().into(), legacy(chunk.invalid())]).collect()
+/// Such text is in a code page, or is UTF-8 with a few bytes from an editor that knew no better.
+fn not_utf8(bytes: &[u8]) -> String {
+    let count = |(whole, stray), chunk: Utf8Chunk| {
+        (
+            whole + chunk.valid().chars().filter(|it| !it.is_ascii()).count(),
+            stray + chunk.invalid().len(),
+        )
+    };
+    let (whole, stray) = bytes.utf8_chunks().fold((0, 0), count);
+    // A few bytes are too little to tell a code page by.
+    if stray <= whole.max(2) {
+        let western = |bytes| WINDOWS_1252.decode_without_bom_handling(bytes).0;
+        let chunks = bytes.utf8_chunks();
+        return chunks.flat_map(|chunk| [chunk.valid().into(), western(chunk.invalid())]).collect();
+    }
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(bytes, true);
+    detector.guess(None, Utf8Detection::Deny).decode_without_bom_handling(bytes).0.into_owned()
 }
 
 /// `place` stands for the text in errors, which give the line.
@@ -151,6 +167,18 @@ mod tests {
             b"a \xe9\n".to_vec(),
         ] {
             assert_eq!(decode(bytes), "a é\n");
+        }
+    }
+
+    #[test]
+    fn a_code_page_is_told_from_its_text() {
+        for (encoding, text) in [
+            (WINDOWS_1252, "name = 'Le café est déjà fermé'"),
+            (encoding_rs::WINDOWS_1251, "name = 'Потеря сообщения'"),
+            (encoding_rs::GBK, "name = '协调者在提交之前崩溃'"),
+            (encoding_rs::SHIFT_JIS, "name = 'メッセージを表示する'"),
+        ] {
+            assert_eq!(decode(encoding.encode(text).0.into_owned()), text);
         }
     }
 

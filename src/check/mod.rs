@@ -4,6 +4,8 @@ mod agreement;
 mod assertions;
 mod atomicity;
 mod consistency;
+#[cfg(test)]
+mod corner_cases;
 mod deadline;
 mod deadlock;
 mod detection;

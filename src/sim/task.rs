@@ -15,7 +15,7 @@ use crate::{NodeId, Roster};
 /// What node code returns. Any error but a [`DiskError`](crate::DiskError) fails the run.
 pub type Result<T = (), E = Box<dyn std::error::Error>> = std::result::Result<T, E>;
 
-/// What a task may return: `()`, or a `Result` of it.
+/// What a task may return: `()`, a `Result` of it, or nothing ever.
 pub trait Exit {
     /// The error, if there is one.
     #[doc(hidden)]
@@ -25,6 +25,23 @@ pub trait Exit {
 impl Exit for () {
     fn into_result(self) -> Result {
         Ok(())
+    }
+}
+
+/// Stable Rust names the type of an endless `async` block, `!`, only as what a function returns.
+mod never {
+    pub trait Returns {
+        type Output;
+    }
+
+    impl<T> Returns for fn() -> T {
+        type Output = T;
+    }
+}
+
+impl Exit for <fn() -> ! as never::Returns>::Output {
+    fn into_result(self) -> Result {
+        self
     }
 }
 

@@ -106,3 +106,29 @@ fn a_later_run_never_overwrites_a_failure_file() {
     assert_ne!(file("--set deadline=60ms"), first);
     assert!(sandbox.read(first.as_str().unwrap()).contains("\"50ms\""));
 }
+
+#[test]
+fn one_replay_with_no_answer_keeps_several_from_passing() {
+    let sandbox = Sandbox::new();
+    let run = "run 2pc --nemesis crash --check atomicity --set bug=vote-before-log --seeds 200";
+    let file = sandbox.json(run)["failures"][0]["file"].as_str().unwrap().to_owned();
+    let mut astray: serde_json::Value = sandbox.read(&file).parse().unwrap();
+    astray["scripts"][0]["fault"] = serde_json::json!([{"kind": "drop", "nth": 1000}]);
+    sandbox.write("astray.json", astray.to_string());
+    let verdict =
+        |files: &str| sandbox.json(&format!("replay {files} --set bug=none"))["verdict"].clone();
+    assert_eq!(verdict(&file), "holds");
+    assert_eq!(verdict(&format!("{file} astray.json")), "unknown");
+    assert_eq!(verdict(&format!("astray.json {file}")), "unknown");
+}
+
+#[test]
+fn a_failure_says_which_parameters_shrinking_changed() {
+    let sandbox = Sandbox::new();
+    let run =
+        "run mini-raft --nemesis chaos --set bug=retry-applied-twice --set clients=3 --seeds 5";
+    let failure = &sandbox.json(run)["failures"][0];
+    assert_eq!(failure["shrunk_parameters"], serde_json::json!({"clients": 1}));
+    assert!(sandbox.run(run).stdout.contains("shrunk to clients=1"));
+    assert!(sandbox.read("misrule-out/mini-raft/index.html").contains("<code>clients=1</code>"));
+}

@@ -1,9 +1,12 @@
 //! The public API, driven by small clusters that each test builds.
 
+mod aiming;
 mod builder;
 mod determinism;
 mod disk_faults;
+mod doubts;
 mod engines;
+mod histories;
 mod lies;
 mod message_faults;
 mod misbehaviour;

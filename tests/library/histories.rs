@@ -1,0 +1,232 @@
+//! Recorded histories on either side of each model's rules.
+
+use clap::ValueEnum;
+use misrule::check::{Isolation, Level, ModelName, Rules, Verdict};
+use misrule::history::Log;
+
+/// Each of the `; `-parted steps is `process f input`, and then `=> output` or `=> info` to complete it
+/// at once. A later `process => output` completes one that was left open.
+fn log(steps: &str) -> Log {
+    let (mut text, mut open) = (String::new(), std::collections::BTreeMap::new());
+    for step in steps.split("; ") {
+        let (call, output) = step.split_once(" => ").map_or((step, None), |it| (it.0, Some(it.1)));
+        let (process, call) = call.split_once(' ').unwrap_or((call, ""));
+        let mut event = |kind, f, value| {
+            text += &format!("{{:process {process} :type :{kind} :f :{f} :value {value}}}\n");
+        };
+        if let Some((f, input)) = call.split_once(' ') {
+            open.insert(process, (f, input));
+            event("invoke", f, input);
+        }
+        let (f, input) = open[process];
+        match output {
+            Some("ok") => event("ok", f, input),
+            Some(kind @ ("fail" | "info")) => event(kind, f, input),
+            Some(output) => event("ok", f, output),
+            None => {}
+        }
+    }
+    Log::read("history", text.as_bytes()).unwrap()
+}
+
+fn rules(model: &str) -> Rules {
+    Rules::new(ModelName::from_str(model, false).unwrap())
+}
+
+fn at(level: Isolation, model: &str) -> Rules {
+    let mut rules = rules(model);
+    rules.level = Some(Level::Isolation(level));
+    rules
+}
+
+/// Each case names an anomaly that must be found, or is `holds`, `unknown` or `refused`.
+#[track_caller]
+fn expect(rules: &Rules, cases: &[(&str, &str)]) {
+    for (expected, steps) in cases {
+        let found = match rules.judge("history", &log(steps)).map(|it| (it.verdict, it.anomalies)) {
+            Ok((Verdict::Holds { .. }, _)) => vec!["holds".to_owned()],
+            Ok((Verdict::Unknown(_), _)) => vec!["unknown".to_owned()],
+            Ok((Verdict::Violated(_), anomalies)) => anomalies,
+            Err(_) => vec!["refused".to_owned()],
+        };
+        assert!(found.iter().any(|it| it == expected), "{steps}: {found:?}, not {expected}");
+    }
+}
+
+#[test]
+fn a_bank_read_has_the_same_accounts_each_with_a_balance() {
+    expect(
+        &rules("bank"),
+        &[
+            ("unexpected-key", "0 read nil => {0 5 1 5}; 0 read nil => {0 5 1 5 2 0}"),
+            ("nil-balance", "0 read nil => {0 10 1 0}; 0 read nil => {0 10 1 nil}"),
+        ],
+    );
+}
+
+#[test]
+fn a_counter_must_show_each_add_that_ended_in_whatever_order() {
+    expect(
+        &rules("counter"),
+        &[
+            ("out-of-bounds", "0 add 2 => ok; 0 read nil => 1"),
+            ("out-of-bounds", "0 add -2 => ok; 0 read nil => 0"),
+            ("holds", "0 add -2 => ok; 0 add 5 => ok; 0 read nil => 3"),
+            ("holds", "0 add 1; 1 add 2 => ok; 1 read nil => 2; 0 => ok"),
+            ("out-of-bounds", "0 add 1; 1 add 2 => ok; 1 read nil => 1; 0 => ok"),
+        ],
+    );
+}
+
+#[test]
+fn a_set_is_not_passed_on_an_add_that_no_read_follows() {
+    expect(
+        &rules("set"),
+        &[
+            ("unknown", "0 read nil => []; 0 add 1 => ok"),
+            ("holds", "0 read nil => []; 0 add 1 => info"),
+            ("unknown", "0 add 1 => info; 1 add 2 => ok"),
+            ("lost", "0 broadcast 1 => ok; 0 read nil => []"),
+        ],
+    );
+    expect(
+        &rules("set-full"),
+        &[
+            ("duplicate", "0 add 1 => ok; 0 read nil => [1 1]"),
+            ("holds", "0 add 1 => info; 1 read nil => []"),
+            ("lost", "0 add 1; 1 add 2 => ok; 1 read nil => []; 0 => ok"),
+        ],
+    );
+}
+
+#[test]
+fn a_queue_orders_only_the_enqueues_that_did_not_overlap() {
+    expect(
+        &rules("queue"),
+        &[
+            (
+                "holds",
+                "0 enqueue 1; 1 enqueue 2 => ok; 0 => ok; 0 dequeue nil => 2; 0 dequeue nil => 1",
+            ),
+            ("holds", "0 enqueue 1; 1 enqueue 2 => ok; 0 => ok; 0 dequeue nil => 1"),
+            (
+                "holds",
+                "0 enqueue 1 => ok; 0 enqueue 2 => ok; 1 dequeue nil => info; 0 dequeue nil => 2",
+            ),
+            (
+                "holds",
+                "0 enqueue 1 => ok; 0 enqueue 2 => ok; 0 enqueue 1 => ok; 0 dequeue nil => 1; 0 dequeue nil => 2; 0 dequeue nil => 1",
+            ),
+            ("not-linearizable", "0 enqueue 1 => ok; 0 dequeue nil => nil"),
+            ("not-linearizable", "0 enqueue 1 => ok; 0 dequeue nil => 1; 0 dequeue nil => 1"),
+        ],
+    );
+}
+
+#[test]
+fn more_operations_than_a_word_has_bits_may_be_open_at_once() {
+    // Each must follow the one that began after it, so all stay open and only one order works.
+    let chain = |broken: Option<u64>| {
+        let from = |step| if Some(step) == broken { 999 } else { step };
+        let begin = (0..150).rev().map(|step| format!("{step} cas [{} {}]", from(step), step + 1));
+        let end = (0..150).rev().map(|step| format!("{step} => ok"));
+        let steps: Vec<_> = begin.chain(end).collect();
+        format!("0 write 0 => ok; {}; 0 read nil => 150", steps.join("; "))
+    };
+    let cases = [("holds", &*chain(None)), ("not-linearizable", &*chain(Some(70)))];
+    expect(&rules("cas-register"), &cases);
+}
+
+#[test]
+fn one_bad_key_among_independent_ones_decides_the_verdict() {
+    let mut independent = rules("set");
+    independent.is_independent = true;
+    let good = |key| format!("0 add [{key} 1] => ok; 0 read [{key} nil] => [{key} [1]]");
+    let bad = "0 add [2 1] => ok; 0 read [2 nil] => [2 []]";
+    expect(
+        &independent,
+        &[
+            ("holds", &format!("{}; {}", good(1), good(3))),
+            ("lost", &format!("{}; {bad}; {}", good(1), good(3))),
+            ("refused", "0 add 1 => ok"),
+        ],
+    );
+}
+
+#[test]
+fn a_key_value_store_may_be_stale_only_if_it_need_not_be_linearizable() {
+    let stale = r#"0 put ["k" "a"] => ok; 1 get ["k" nil] => ["k" ""]"#;
+    expect(&rules("kv"), &[("not-linearizable", stale)]);
+    let mut sequential = rules("kv");
+    sequential.level = Some(Level::Sequential);
+    expect(
+        &sequential,
+        &[
+            ("holds", stale),
+            ("not-sequential", r#"0 put ["k" "a"] => ok; 0 get ["k" nil] => ["k" ""]"#),
+            (
+                "not-sequential",
+                r#"0 put ["x" "a"] => ok; 0 get ["y" nil] => ["y" ""]; 1 put ["y" "a"] => ok; 1 get ["x" nil] => ["x" ""]"#,
+            ),
+        ],
+    );
+}
+
+#[test]
+fn reads_of_a_list_must_fit_one_order_of_whole_transactions() {
+    let appends = "0 txn [[:append 1 1]] => ok; 1 txn [[:append 1 2]] => ok";
+    expect(
+        &at(Isolation::ReadCommitted, "list-append"),
+        &[
+            (
+                "incompatible-order",
+                &format!("{appends}; 2 txn [[:r 1 [1 2]]] => ok; 3 txn [[:r 1 [2 1]]] => ok"),
+            ),
+            (
+                "incompatible-order",
+                "0 txn [[:append 1 1] [:append 1 2]] => ok; 1 txn [[:r 1 [2 1]]] => ok",
+            ),
+            ("holds", &format!("{appends}; 2 txn [[:r 1 [1]]] => ok; 3 txn [[:r 1 [1 2]]] => ok")),
+            ("future-read", "0 txn [[:r 1 [1]] [:append 1 1]] => ok"),
+            (
+                "holds",
+                "0 txn [[:append 1 1]] => fail; 0 txn [[:append 1 1]] => ok; 1 txn [[:r 1 [1]]] => ok",
+            ),
+            ("refused", "0 txn [[:append 1 1]] => ok; 0 txn [[:append 1 1]] => ok"),
+        ],
+    );
+}
+
+#[test]
+fn a_snapshot_neither_changes_nor_loses_an_update() {
+    let changing = "0 txn [[:append 1 1]] => ok; 1 txn [[:r 1 []] [:r 1 [1]]] => ok";
+    let lost = "0 txn [[:r 1 []] [:append 1 1]] => ok; 1 txn [[:r 1 []] [:append 1 2]] => ok";
+    let snapshot = at(Isolation::SnapshotIsolation, "list-append");
+    expect(&snapshot, &[("internal", changing), ("lost-update", lost)]);
+    expect(&at(Isolation::ReadCommitted, "list-append"), &[("holds", changing), ("holds", lost)]);
+    expect(
+        &at(Isolation::ReadCommitted, "rw-register"),
+        &[
+            ("internal", "0 txn [[:w 1 1] [:r 1 nil]] => ok"),
+            ("holds", "0 txn [[:w 1 1] [:r 1 1]] => ok"),
+        ],
+    );
+}
+
+#[test]
+fn a_write_of_unknown_outcome_counts_once_it_is_seen() {
+    let seen = "0 txn [[:append 1 1] [:append 2 1]] => info; 1 txn [[:r 1 [1]] [:r 2 []]] => ok";
+    let unseen = "0 txn [[:append 1 1]] => info; 1 txn [[:r 1 []]] => ok";
+    expect(&rules("list-append"), &[("G-single", seen), ("holds", unseen)]);
+}
+
+#[test]
+fn sessions_and_real_time_order_only_what_they_say() {
+    let own = "0 txn [[:append 1 1]] => ok; 0 txn [[:r 1 []]] => ok";
+    let other = "0 txn [[:append 1 1]] => ok; 2 txn [[:r 2 []]] => ok; 1 txn [[:r 1 []]] => ok";
+    let overlapping = "0 txn [[:append 1 1]]; 1 txn [[:r 1 []]]; 0 => ok; 1 => ok";
+    expect(&at(Isolation::Serializable, "list-append"), &[("holds", own)]);
+    let session = at(Isolation::StrongSessionSerializable, "list-append");
+    expect(&session, &[("G-single-process", own), ("holds", other)]);
+    expect(&rules("list-append"), &[("G-single-realtime", other), ("holds", overlapping)]);
+}
