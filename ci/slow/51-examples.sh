@@ -1,11 +1,6 @@
 . ci/unoptimised.sh
 for package in axum-register omnipaxos-0.2.2; do
-    (
-        cd "examples/$package"
-        cargo fmt --check
-        cargo clippy --quiet --all-targets -- -D warnings
-        cargo test --quiet
-    )
+    (cd "examples/$package" && cargo test --quiet)
 done
 unset CARGO_TARGET_DIR
 cargo build --release

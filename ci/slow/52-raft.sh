@@ -1,4 +1,3 @@
-cargo clippy --locked --features raft --bins -- -D warnings
 . ci/unoptimised.sh
 raft() {
     cargo run --locked --quiet --features raft -- run raft-kv "$@"

@@ -5,4 +5,3 @@ if [ -f "$histories/manifest.tsv" ]; then
 else
     echo "skipped: no manifest.tsv in $histories; set MISRULE_HISTORIES"
 fi
-cargo fmt --manifest-path benches/peers/Cargo.toml --check

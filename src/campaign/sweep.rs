@@ -19,7 +19,7 @@ use super::watchdog::{INTERVAL, Watchdog};
 use crate::Error;
 use crate::sim::Pulse;
 
-const BLOCK_SEEDS: u64 = 16;
+const BLOCK_SEEDS_MAX: u64 = 16;
 /// As much as a main thread has, since node code is written and debugged on one.
 const STACK_BYTES: usize = 8 << 20;
 /// How long an interrupted sweep waits for the runs under way.
@@ -139,9 +139,8 @@ impl Worker {
             let Some(Block { tally, .. }) = &mut *block else { return Ok(true) };
             tally.add(&work.trial, seed, &attempt, outcome);
             leak.into_iter().for_each(|(identity, finding)| tally.find(identity, finding));
-            // If the first few runs all flood, the rest would only take long to say the same.
-            let is_hopeless = index == 0 && tally.runs == 4 && tally.runs_over_limit == 4;
-            if is_hopeless || (work.fail_fast && !tally.findings.is_empty()) {
+            if (index == 0 && is_hopeless(tally)) || (work.fail_fast && !tally.findings.is_empty())
+            {
                 return Ok(true);
             }
         }
@@ -163,8 +162,11 @@ impl Worker {
 }
 
 impl Work {
+    /// A few seeds are often long runs, so each gets a thread. As a power of two, a block either holds
+    /// the first four runs or ends with them.
     fn block_seeds(&self) -> u64 {
-        self.strategy.memory().max(BLOCK_SEEDS)
+        let share = (self.seeds.end - self.seeds.start) / 64;
+        self.strategy.memory().max(1 << share.clamp(1, BLOCK_SEEDS_MAX).ilog2())
     }
 
     fn origin(&self) -> u64 {
@@ -183,6 +185,11 @@ impl Work {
         let first = self.origin() + index * self.block_seeds();
         first..first.saturating_add(self.block_seeds()).min(self.seeds.end)
     }
+}
+
+/// If the first few runs all flood, the rest would only take long to say the same.
+fn is_hopeless(first_runs: &Tally) -> bool {
+    first_runs.runs == 4 && first_runs.runs_over_limit == 4
 }
 
 /// Starts a thread that runs node code. It is never joined, since one whose node spins cannot be stopped.
@@ -231,7 +238,7 @@ pub(super) fn sweep(
             swept.tally.merge(tally);
             merged += 1;
             progress(swept.tally.runs);
-            if is_last {
+            if is_last || is_hopeless(&swept.tally) {
                 break 'merging Ok(());
             }
         }

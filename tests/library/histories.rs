@@ -124,17 +124,33 @@ fn a_queue_orders_only_the_enqueues_that_did_not_overlap() {
 }
 
 #[test]
-fn more_operations_than_a_word_has_bits_may_be_open_at_once() {
+fn more_operations_than_a_word_has_bits_may_be_open_or_in_doubt() {
     // Each must follow the one that began after it, so all stay open and only one order works.
-    let chain = |broken: Option<u64>| {
+    let chain = |broken: Option<u64>, ending: &str| {
         let from = |step| if Some(step) == broken { 999 } else { step };
         let begin = (0..150).rev().map(|step| format!("{step} cas [{} {}]", from(step), step + 1));
-        let end = (0..150).rev().map(|step| format!("{step} => ok"));
+        let end = (0..150).rev().map(|step| format!("{step} => {ending}"));
         let steps: Vec<_> = begin.chain(end).collect();
-        format!("0 write 0 => ok; {}; 0 read nil => 150", steps.join("; "))
+        format!("200 write 0 => ok; {}; 200 read nil => 150", steps.join("; "))
     };
-    let cases = [("holds", &*chain(None)), ("not-linearizable", &*chain(Some(70)))];
-    expect(&rules("cas-register"), &cases);
+    for ending in ["ok", "info"] {
+        let (whole, broken) = (chain(None, ending), chain(Some(70), ending));
+        expect(&rules("cas-register"), &[("holds", &whole), ("not-linearizable", &broken)]);
+    }
+}
+
+#[test]
+fn a_write_in_doubt_takes_effect_at_most_once_however_many_there_are() {
+    let writes = (1..=150).map(|value| format!("{value} write {value} => info; "));
+    let reads = (1..=150).map(|value| format!("0 read nil => {value}; "));
+    let start: String = writes.chain(reads).collect();
+    expect(&rules("register"), &[("holds", &format!("{start}0 read nil => 150"))]);
+    for again in [1, 70, 149] {
+        expect(
+            &rules("register"),
+            &[("not-linearizable", &format!("{start}0 read nil => {again}"))],
+        );
+    }
 }
 
 #[test]
@@ -229,4 +245,30 @@ fn sessions_and_real_time_order_only_what_they_say() {
     let session = at(Isolation::StrongSessionSerializable, "list-append");
     expect(&session, &[("G-single-process", own), ("holds", other)]);
     expect(&rules("list-append"), &[("G-single-realtime", other), ("holds", overlapping)]);
+}
+
+#[test]
+fn an_order_that_no_read_shows_can_still_close_a_cycle() {
+    let skew = "0 txn [[:r 1 []] [:append 1 1] [:r 2 []]] => ok; 1 txn [[:append 1 2] [:r 3 []] [:append 2 1]] => ok";
+    let serializable = at(Isolation::Serializable, "list-append");
+    let unread_append = "0 txn [[:append 1 1] [:r 2 [1]]] => ok; 1 txn [[:append 1 2] [:append 2 1]] => ok; 2 txn [[:r 1 [1]]] => ok";
+    let updater = "0 txn [[:r 1 []] [:append 1 1] [:r 2 [1]]] => ok; 1 txn [[:append 1 2] [:append 2 1]] => ok";
+    expect(&serializable, &[("holds", skew), ("G1c", unread_append), ("G-single", updater)]);
+}
+
+#[test]
+fn real_time_orders_transactions_across_those_between_them() {
+    let far = "0 txn [[:append 1 1]] => ok; 1 txn [[:r 2 []]]; 2 txn [[:r 3 []]]; 2 => ok; 3 txn [[:r 4 []]]; 3 => info; 4 txn [[:r 1 []]] => ok; 1 => ok";
+    expect(&rules("list-append"), &[("G-single-realtime", far)]);
+    let beside = "2 txn [[:r 3 []]]; 0 txn [[:append 1 1]] => ok; 3 txn [[:r 4 []]]; 2 => ok; 4 txn [[:r 1 []]] => ok; 3 => ok";
+    expect(&rules("list-append"), &[("G-single-realtime", beside)]);
+}
+
+#[test]
+fn a_register_starts_at_its_initial_value_and_is_given_each_value_once() {
+    let mut from_zero = rules("rw-register");
+    from_zero.initial = 0.into();
+    let twice = "0 txn [[:w 1 1]] => ok; 0 txn [[:w 1 2]] => ok; 0 txn [[:w 1 1]] => ok";
+    expect(&from_zero, &[("holds", "0 txn [[:r 1 0]] => ok"), ("refused", twice)]);
+    expect(&rules("rw-register"), &[("garbage-read", "0 txn [[:r 1 0]] => ok")]);
 }
