@@ -1,6 +1,7 @@
 //! How soon each search strategy finds each planted bug in the catalogue, under `chaos`.
 //!
-//! Arguments select the bugs whose `workload/bug` contains one of them. `MISRULE` names another binary.
+//! Arguments select the bugs whose `workload/bug` contains one of them. `MISRULE` names another binary,
+//! and `HUNT_SECONDS` another processor time than 600 s for a search to give up after.
 
 #[path = "common/cpu.rs"]
 mod cpu;
@@ -30,8 +31,9 @@ fn misrule(arguments: &str) -> Value {
 }
 
 struct Hunt {
-    /// The median, or `None` if that is beyond [`RUNS_MAX`].
+    /// The median, or `None` if that is beyond `runs_max`.
     runs: Option<u64>,
+    runs_max: u64,
     seconds_per_run: f64,
     /// The runs made for each failure found, which estimates the bug's depth.
     runs_per_find: u64,
@@ -50,13 +52,13 @@ fn in_parallel(starts: &[u64], search: impl Fn(u64) -> Value + Sync) -> Vec<Valu
 }
 
 /// Searches from every start in step, until more than half have failed and so the median is known.
-fn hunt(case: &str, strategy: &str) -> Hunt {
+fn hunt(case: &str, strategy: &str, runs_max: u64) -> Hunt {
     let started = cpu::seconds();
     let (mut found, mut total, mut a_failing_seed) = (Vec::new(), 0, None);
     let mut searching: Vec<u64> = (0..STARTS).map(|start| start << 24).collect();
-    for done in (0..RUNS_MAX).step_by(STRIDE as usize) {
+    for done in (0..runs_max).step_by(STRIDE as usize) {
         let search = |start: u64| {
-            let seeds = format!("{}..{}", start + done, start + done + STRIDE);
+            let seeds = format!("{}..{}", start + done, start + runs_max.min(done + STRIDE));
             misrule(&format!(
                 "{case} --strategy {strategy} --seeds {seeds} --fail-fast --no-shrink --jobs 1"
             ))
@@ -79,6 +81,7 @@ fn hunt(case: &str, strategy: &str) -> Hunt {
     let middle = found.get(STARTS as usize / 2 - 1..=STARTS as usize / 2);
     let seconds = cpu::seconds() - started;
     Hunt {
+        runs_max,
         runs: middle.map(|pair| pair[0].midpoint(pair[1])),
         seconds_per_run: seconds / total as f64,
         runs_per_find: total / found.len().max(1) as u64,
@@ -87,10 +90,15 @@ fn hunt(case: &str, strategy: &str) -> Hunt {
 }
 
 /// Checks only what holds without the bug, so that a protocol's known limits do not count as finds.
-fn sound_checks(workload: &str) -> Option<String> {
+/// Also gives how many runs a search from each start can afford.
+fn sound_checks(workload: &str) -> Option<(String, u64)> {
+    let started = cpu::seconds();
     let control = misrule(&format!(
-        "run {workload} --nemesis chaos --strategy swarm --seeds 4000 --no-shrink"
+        "run {workload} --nemesis chaos --strategy swarm --seeds 4000 --time-budget 5s --no-shrink"
     ));
+    let seconds_per_run = (cpu::seconds() - started) / control["runs"].as_f64()?;
+    let seconds = std::env::var("HUNT_SECONDS").map_or(600.0, |it| it.parse().expect("a number"));
+    let runs_max = ((seconds / seconds_per_run) as u64 / STARTS).clamp(1, RUNS_MAX);
     let sound = control["properties"]
         .as_array()?
         .iter()
@@ -98,7 +106,7 @@ fn sound_checks(workload: &str) -> Option<String> {
     let checks: String = sound
         .filter_map(|property| Some(format!(" --check {}", property["name"].as_str()?)))
         .collect();
-    (!checks.is_empty()).then_some(checks)
+    (!checks.is_empty()).then_some((checks, runs_max))
 }
 
 fn main() {
@@ -118,17 +126,17 @@ fn main() {
         let bugs: Vec<_> = bugs.filter(is_chosen).collect();
         let checks = if bugs.is_empty() { None } else { sound_checks(name) };
         for bug in bugs {
-            let Some(checks) = &checks else {
+            let Some((checks, runs_max)) = &checks else {
                 println!(
                     "| `{name}` `{bug}` | nothing holds under `chaos` even without it | | | | |"
                 );
                 continue;
             };
             let case = format!("run {name} --nemesis chaos --set bug={bug}{checks}");
-            let hunts = STRATEGIES.map(|strategy| hunt(&case, strategy));
+            let hunts = STRATEGIES.map(|strategy| hunt(&case, strategy, *runs_max));
             let cells = hunts.each_ref().map(|hunt| match hunt.runs {
                 Some(runs) => format!("{runs} ({:.2} s)", runs as f64 * hunt.seconds_per_run),
-                None => format!("over {RUNS_MAX}"),
+                None => format!("over {}", hunt.runs_max),
             });
             let found = STRATEGIES
                 .iter()
@@ -143,7 +151,7 @@ fn main() {
                 hunts[0].runs_per_find,
                 cells.join(" | ")
             );
-            let medians = hunts.each_ref().map(|hunt| hunt.runs.unwrap_or(RUNS_MAX) as f64);
+            let medians = hunts.each_ref().map(|hunt| hunt.runs.unwrap_or(hunt.runs_max) as f64);
             all.push(medians);
             if hunts[0].runs_per_find > DEEP && found.is_some() {
                 deep.push(medians);
