@@ -133,6 +133,10 @@ fn main() {
                 continue;
             };
             let case = format!("run {name} --nemesis chaos --set bug={bug}{checks}");
+            if misrule(&format!("{case} --seeds 1 --no-shrink")).is_null() {
+                println!("| `{name}` `{bug}` | it needs other parameters | | | | |");
+                continue;
+            }
             let hunts = STRATEGIES.map(|strategy| hunt(&case, strategy, *runs_max));
             let cells = hunts.each_ref().map(|hunt| match hunt.runs {
                 Some(runs) => format!("{runs} ({:.2} s)", runs as f64 * hunt.seconds_per_run),

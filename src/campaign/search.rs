@@ -62,11 +62,17 @@ impl Searcher {
         /// One run in this many starts afresh, as do the first few of a block.
         const FRESH: u64 = 4;
         const RIVALS: u64 = 32;
+        const PLAIN_UNTIL: u64 = 256;
         let mode = if self.strategy == Strategy::Random { Mode::AsWritten } else { Mode::Swarm };
+        // Some shallow bugs need all the faults at once, which a swarm seldom has.
+        let place = seed % self.strategy.memory();
+        if place < PLAIN_UNTIL && place % 2 == 1 {
+            return Attempt::of(seed);
+        }
         let choices = Choices::new(seed);
         let draw =
             |what: u64, bound| choices.below(const { Key::named("guided") }.with(what), bound);
-        if self.leads.is_empty() || seed % self.strategy.memory() < 32 || draw(0, FRESH) == 0 {
+        if self.leads.is_empty() || place < 32 || draw(0, FRESH) == 0 {
             return Attempt { seed, variation: Variation { mode, branches: Vec::new() } };
         }
         let rivals = (0..RIVALS).map(|rival| draw(10 + rival, self.leads.len() as u64) as usize);
