@@ -138,7 +138,7 @@ impl Prepared<'_> {
     /// Runs the case. Its failure files go below `out`.
     pub fn run(self, out: &Path, options: &SweepOptions) -> Result<CaseResult, Error> {
         let Prepared { case, job } = self;
-        let (mut run, mut rules) = (None, Vec::new());
+        let mut run = None;
         let answer = match job {
             Job::Refused(text) => Err(text),
             Job::Analyze(analysis) => match analysis.run(case.folder()) {
@@ -147,16 +147,14 @@ impl Prepared<'_> {
                 Err(cause) => return Err(case.mistake(cause)),
             },
             Job::Vary(grid, seeds) => {
-                let (folder, is_strict) = (out.join("cases").join(slug(&case.id)), false);
-                let study = grid.run(&seeds, is_strict, options, &folder, &mut |_| {})?;
-                rules.extend(study.points.iter().flat_map(|it| it.results.summary.rules.clone()));
-                Ok(study.json())
+                // No point has a report of its own, so a fault that never acts must show in the verdict.
+                let (folder, is_strict) = (out.join("cases").join(slug(&case.id)), true);
+                Ok(grid.run(&seeds, is_strict, options, &folder, &mut |_| {})?.json())
             }
             Job::Run(trial, seeds) => {
                 let folder = Path::new("cases").join(slug(&case.id));
                 let results = campaign(case, trial, seeds, &out.join(&folder), options.clone())?;
                 let summary = serde_json::to_value(&results.summary);
-                rules.clone_from(&results.summary.rules);
                 run = Some((folder, results));
                 Ok(summary.map_err(|cause| Error::Internal(cause.to_string()))?)
             }
@@ -172,8 +170,8 @@ impl Prepared<'_> {
             }
         };
         if case.expect.violates.is_empty() || !case.expect.holds.is_empty() {
-            let idle =
-                rules.iter().filter(|rule| rule.script == INLINE && rule.counts.effective == 0);
+            let rules = run.iter().flat_map(|(_, results)| &results.summary.rules);
+            let idle = rules.filter(|rule| rule.script == INLINE && rule.counts.effective == 0);
             shortfalls
                 .extend(idle.map(|rule| format!("a fault never took effect: {}", rule.fault)));
         }
