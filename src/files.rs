@@ -66,14 +66,14 @@ fn not_utf8(bytes: &[u8]) -> String {
 pub(crate) fn from_toml<T: DeserializeOwned>(place: &str, text: &str) -> Result<T, Error> {
     toml::from_str(text).map_err(|error| {
         let line = line_at(text, error.span().map_or(0, |span| span.start));
-        let hint = text.lines().nth(line - 1).and_then(look_alike).unwrap_or_default();
+        let hint = look_alike_hint(text, line);
         Error::Input(format!("{place}:{line}: {}{hint}", reword_serde(error.message().trim())))
     })
 }
 
 /// Word processors and web pages put these in place of plain characters, where nobody can see them.
-pub(crate) fn look_alike(line: &str) -> Option<String> {
-    line.chars().find_map(|found| {
+pub(crate) fn look_alike_hint(text: &str, line: usize) -> String {
+    let hint = text.lines().nth(line - 1).unwrap_or_default().chars().find_map(|found| {
         let what = match found {
             '\u{2018}'..='\u{201f}' => "a curly quote",
             '\u{2010}'..='\u{2015}' | '\u{2212}' => "a typographic dash",
@@ -83,7 +83,8 @@ pub(crate) fn look_alike(line: &str) -> Option<String> {
             _ => return None,
         };
         Some(format!(" (the line has {what}, U+{:04X})", u32::from(found)))
-    })
+    });
+    hint.unwrap_or_default()
 }
 
 fn temporary_in(folder: &Path) -> io::Result<NamedTempFile> {

@@ -9,7 +9,7 @@ use walkdir::{DirEntry, WalkDir};
 
 use super::trial::Attempt;
 use crate::error::reword_serde;
-use crate::files::{look_alike, read_text, slug, write_new};
+use crate::files::{look_alike_hint, read_text, slug, write_new};
 use crate::{Engine, Error, Script};
 
 const FORMAT: u64 = 1;
@@ -162,7 +162,7 @@ pub(super) fn read_stored<T: DeserializeOwned>(
         let cause = error.to_string();
         let cause = reword_serde(cause.rsplit_once(" at line ").map_or(&cause, |(cause, _)| cause));
         let line = error.line().max(1);
-        let hint = text.lines().nth(line - 1).and_then(look_alike).unwrap_or_default();
+        let hint = look_alike_hint(&text, line);
         Error::Input(format!("{}:{line}: not a valid {what}: {cause}{hint}", path.display()))
     };
     let Header { format } = serde_json::from_str(&text).map_err(damaged)?;
