@@ -10,7 +10,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use crate::campaign::{Campaign, Debugger, Replays, debuggee, parse_seeds, run_shown, run_to};
+use crate::campaign::{Campaign, Debugger, Replays, parse_seeds, run_shown};
 use crate::files::slug;
 use crate::history::History;
 use crate::report::{Extent, parse_event};
@@ -241,23 +241,13 @@ impl Test {
     }
 
     fn debug(&self, event: usize, seed: Option<u64>) -> Result<(), Error> {
-        let given = debuggee()?;
-        let is_debuggee = given.is_some();
-        let mut file = match (given, &self.replays[..], seed) {
-            (Some(file), ..) => file,
-            (None, [input], _) => FailureFile::load(&FailureFile::find_one(input)?)?,
-            (None, [], Some(seed)) => run_shown(&self.sweep(Some(seed))?, &self.trial()?, seed)?,
-            _ => {
-                return Err(Error::Input(
-                    "MISRULE_DEBUG_AT needs MISRULE_SEED, or a test that replays one file"
-                        .to_owned(),
-                ));
-            }
+        let run = || match (&self.replays[..], seed) {
+            ([input], _) => FailureFile::load(&FailureFile::find_one(input)?),
+            ([], Some(seed)) => run_shown(&self.sweep(Some(seed))?, &self.trial()?, seed),
+            _ => Err(Error::Input(
+                "MISRULE_DEBUG_AT needs MISRULE_SEED, or a test that replays one file".to_owned(),
+            )),
         };
-        let workload = self.workload_of(Path::new("the run"), &mut file)?;
-        if is_debuggee {
-            return run_to(event, &file, workload);
-        }
         let arguments = match &self.test_name {
             Some(name) => {
                 [name, "--exact", "--include-ignored", "--nocapture"].map(Into::into).to_vec()
@@ -265,7 +255,8 @@ impl Test {
             None => std::env::args_os().skip(1).collect(),
         };
         let program = std::env::var_os("MISRULE_DEBUGGER").map(PathBuf::from);
-        Debugger { program: program.as_deref(), event, arguments }.start(&file, workload)
+        Debugger { program: program.as_deref(), event, arguments }
+            .replay(run, |file| self.workload_of(Path::new("the run"), file))
     }
 
     fn command(&self) -> String {

@@ -77,7 +77,8 @@ class Diagram {
 
   /** Writes a label unless another is in its way. @param {string} text @param {number} x @param {number} y @param {string} [style] */
   label(text, x, y, style = "") {
-    const size = text.length * 6.4 + 6;
+    // An alarm is bold, and so wider.
+    const size = text.length * (style === "alarm" ? 7.7 : 6.4) + 6;
     const left = Math.max(GUTTER + 2, Math.min(x, this.width - size));
     const row = this.taken.get(y) ?? [];
     if (!text || row.some(([from, to]) => left < to && left + size > from)) return false;

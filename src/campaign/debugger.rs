@@ -12,28 +12,9 @@ use std::time::Duration;
 use crate::results::{Attempt, FailureFile, Identity, RunResults};
 use crate::sim::{BREAKPOINT, Heartbeat};
 use crate::trial::{Configured, Keep, Trial};
-
 use crate::{Engine, Error};
 
 const RUN_VARIABLE: &str = "MISRULE_DEBUGGEE";
-
-/// The run that a debugger has started this program for, if one has.
-pub(crate) fn debuggee() -> Result<Option<FailureFile>, Error> {
-    std::env::var_os(RUN_VARIABLE).map(|path| FailureFile::load(Path::new(&path))).transpose()
-}
-
-fn trial_of(file: &FailureFile, workload: Configured) -> Result<Trial, Error> {
-    let trial = Trial::new(workload, file.scripts.clone(), &[], file.engine)?;
-    Ok(trial.pinned(file.attempt.clone().unwrap_or(Attempt::of(file.seed))))
-}
-
-/// Makes the run, and comes to the debugger's breakpoint at `event`.
-pub(crate) fn run_to(event: usize, file: &FailureFile, workload: Configured) -> Result<(), Error> {
-    let heartbeat = Arc::new(Heartbeat::new(Duration::MAX));
-    trial_of(file, workload)?
-        .attempt(&Attempt::of(file.seed), Keep::Until(event), &heartbeat)
-        .map(drop)
-}
 
 /// The run whose timeline `results` has, with nothing left to chance. `trial` is the one that gave them.
 pub(crate) fn run_shown(
@@ -63,17 +44,34 @@ pub(crate) struct Debugger<'a> {
 }
 
 impl Debugger<'_> {
-    /// Returns once the user has left the debugger.
-    pub fn start(&self, file: &FailureFile, workload: Configured) -> Result<(), Error> {
-        let trial = trial_of(file, workload)?;
-        let refusal = match () {
-            () if trial.runs_programs() => "this run's nodes are other programs",
-            () if trial.engine == Engine::Live => "a run on the live engine does not repeat",
-            () if trial.plan.lacks_census() => "this failure has no schedule that repeats it",
-            () => "",
-        };
-        if !refusal.is_empty() {
-            return Err(Error::Input(format!("no debugger can stop at an event: {refusal}")));
+    /// Returns once the user has left the debugger. In the program that the debugger starts, it makes the
+    /// run instead, without asking `run` for it again.
+    pub fn replay(
+        &self,
+        run: impl FnOnce() -> Result<FailureFile, Error>,
+        workload: impl FnOnce(&mut FailureFile) -> Result<Configured, Error>,
+    ) -> Result<(), Error> {
+        let given = std::env::var_os(RUN_VARIABLE);
+        let mut file =
+            given.as_ref().map_or_else(run, |path| FailureFile::load(Path::new(path)))?;
+        if !file.replay_options().is_empty() {
+            return Err(refusal("this run's nodes are other programs"));
+        }
+        let workload = workload(&mut file)?;
+        let trial = Trial::of_failure(&file, workload, &[])?;
+        if given.is_none() {
+            return self.start(&file, &trial);
+        }
+        let heartbeat = Arc::new(Heartbeat::new(Duration::MAX));
+        trial.attempt(&Attempt::of(file.seed), Keep::Until(self.event), &heartbeat).map(drop)
+    }
+
+    fn start(&self, file: &FailureFile, trial: &Trial) -> Result<(), Error> {
+        if trial.engine == Engine::Live {
+            return Err(refusal("a run on the live engine does not repeat"));
+        }
+        if trial.plan.lacks_census() {
+            return Err(refusal("this failure has no schedule that repeats it"));
         }
         trial.sample(file.seed, &Attempt::of(file.seed), Keep::Trace)?.admit_event(self.event)?;
         let failure =
@@ -111,38 +109,29 @@ impl Debugger<'_> {
     }
 }
 
+fn refusal(cause: &str) -> Error {
+    Error::Input(format!("no debugger can stop at an event: {cause}"))
+}
+
 /// A run on the linux engine is a fork, which takes its system calls and its watchdog as signals.
 fn options(is_lldb: bool, is_forked: bool) -> Vec<String> {
     const SIGNALS: &str = "SIGSYS SIGSEGV SIGVTALRM";
-    let (flag, end, forked, usual) = match is_lldb {
-        true => (
-            "--one-line",
-            "--",
-            [
-                "settings set target.process.follow-fork-mode child".to_owned(),
-                format!("process handle -p true -s false -n false {SIGNALS}"),
-            ],
-            [
-                format!("breakpoint set --func-regex {BREAKPOINT}"),
-                "run".to_owned(),
-                "bt 24".to_owned(),
-            ],
+    let script = match (is_lldb, is_forked) {
+        (false, false) => format!("rbreak {BREAKPOINT}; run; backtrace 24"),
+        (false, true) => format!(
+            "set follow-fork-mode child; handle {SIGNALS} pass nostop noprint; rbreak {BREAKPOINT}; \
+             run; backtrace 24"
         ),
-        false => (
-            "-ex",
-            "--args",
-            [
-                "set follow-fork-mode child".to_owned(),
-                format!("handle {SIGNALS} pass nostop noprint"),
-            ],
-            [format!("rbreak {BREAKPOINT}"), "run".to_owned(), "backtrace 24".to_owned()],
+        (true, false) => format!("breakpoint set --func-regex {BREAKPOINT}; run; bt 24"),
+        // lldb 14 takes no word about signals until it has a process.
+        (true, true) => format!(
+            "settings set target.process.follow-fork-mode child; breakpoint set --func-regex {BREAKPOINT}; \
+             process launch --stop-at-entry; process handle -p true -s false -n false {SIGNALS}; \
+             continue; bt 24"
         ),
     };
-    let commands = forked.into_iter().filter(|_| is_forked).chain(usual);
-    let quiet = (!is_lldb).then(|| "-q".to_owned());
-    quiet
-        .into_iter()
-        .chain(commands.flat_map(|it| [flag.to_owned(), it]))
-        .chain([end.to_owned()])
-        .collect()
+    let (quiet, flag, end) =
+        if is_lldb { (None, "--one-line", "--") } else { (Some("-q"), "-ex", "--args") };
+    let commands = script.split("; ").flat_map(|command| [flag, command]);
+    quiet.into_iter().chain(commands).chain([end]).map(str::to_owned).collect()
 }

@@ -11,7 +11,7 @@ mod seeds;
 mod series;
 mod suite;
 
-pub(crate) use debugger::{Debugger, debuggee, run_shown, run_to};
+pub(crate) use debugger::{Debugger, run_shown};
 pub(crate) use files::Checked;
 pub(crate) use grid::{Base, Grid};
 pub(crate) use merge::merge;

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::results::{
-    Attempt, DETERMINISM, FailureFile, Reproduction, RunResults, SPIN, Scope, Strategy, Summary,
-    TracedRun, hex,
+    DETERMINISM, FailureFile, Reproduction, RunResults, SPIN, Scope, Strategy, Summary, TracedRun,
+    hex,
 };
 use crate::search::{SweepOptions, add_neighbours, sweep};
 use crate::trial::{Configured, Trial, recheck};
@@ -86,9 +86,8 @@ fn replay_as_stored(
     // A spin or a difference between runs is found whichever properties are checked.
     let is_about_the_run = file.kind == SPIN || file.property == DETERMINISM;
     let checks = if is_about_the_run { &[] } else { std::slice::from_ref(&file.property) };
-    let trial = Trial::new(workload, file.scripts.clone(), checks, file.engine);
-    let attempt = file.attempt.clone().unwrap_or(Attempt::of(file.seed));
-    let trial = Arc::new(trial.map_err(|cause| Error::in_file(path, cause))?.pinned(attempt));
+    let trial = Trial::of_failure(file, workload, checks);
+    let trial = Arc::new(trial.map_err(|cause| Error::in_file(path, cause))?);
     let (seed, place) = (file.seed, path.display().to_string());
     let seeds = seed..seed.saturating_add(1);
     let options = SweepOptions { strategy: Strategy::Random, ..options.clone() };

@@ -3,6 +3,7 @@
 mod agreement;
 mod assertions;
 mod atomicity;
+mod clients_end;
 mod consistency;
 mod convergence;
 #[cfg(test)]
@@ -29,6 +30,7 @@ pub(crate) use agreement::AGREEMENT;
 pub use agreement::{Agreement, Termination, Tolerance, Validity};
 pub(crate) use assertions::{Always, Eventually, NoPanic, ProgramAssertions};
 pub use atomicity::Atomicity;
+pub(crate) use clients_end::ClientsEnd;
 pub use consistency::Consistency;
 pub(crate) use convergence::{Calm, Convergence};
 pub use deadline::Deadline;

@@ -7,7 +7,7 @@ use clap::Args;
 
 use super::console;
 use super::options::{EffortOptions, OutputOptions, TrialOptions};
-use crate::campaign::{Campaign, Debugger, Replays, debuggee, run_shown, run_to};
+use crate::campaign::{Campaign, Debugger, Replays, run_shown};
 use crate::report::{Extent, LogFilter, Output, parse_event};
 use crate::results::{FailureFile, RunResults, is_cluster_file};
 use crate::search::SweepOptions;
@@ -91,31 +91,20 @@ impl Replay {
         let [input] = &self.inputs[..] else {
             return Err(Error::Input("--debug-at takes one failure file, or one seed".to_owned()));
         };
-        let given = debuggee()?;
-        let is_debuggee = given.is_some();
-        let mut file = match (given, self.seed) {
-            (Some(file), _) => file,
-            (None, Some(seed)) => {
+        let run = || match self.seed {
+            Some(seed) => {
                 let workload = catalogue.find_or_load(&input.to_string_lossy(), Path::new(""))?;
                 let trial = self.trial.trial(&workload)?;
-                run_shown(&self.run_seed(&trial, seed)?, &trial, seed)?
+                run_shown(&self.run_seed(&trial, seed)?, &trial, seed)
             }
-            (None, None) => FailureFile::load(&FailureFile::find_one(input)?)?,
+            None => FailureFile::load(&FailureFile::find_one(input)?),
         };
-        if !file.replay_options().is_empty() {
-            return Err(Error::Input(
-                "no debugger can stop at an event: this run's nodes are other programs".to_owned(),
-            ));
-        }
-        file.engine = self.trial.engine.unwrap_or(file.engine);
-        let workload = self
-            .trial
-            .configure(&catalogue.find(&file.workload)?.with_stored(&file.parameters)?)?;
-        if is_debuggee {
-            return run_to(event, &file, workload);
-        }
+        let workload = |file: &mut FailureFile| {
+            file.engine = self.trial.engine.unwrap_or(file.engine);
+            self.trial.configure(&catalogue.find(&file.workload)?.with_stored(&file.parameters)?)
+        };
         let arguments = std::env::args_os().skip(1).collect();
-        Debugger { program: self.debugger.as_deref(), event, arguments }.start(&file, workload)
+        Debugger { program: self.debugger.as_deref(), event, arguments }.replay(run, workload)
     }
 
     /// A bad file does not keep the others from being replayed, but its status outranks theirs.

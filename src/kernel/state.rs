@@ -148,9 +148,10 @@ impl Kernel {
             unfinished_lines: Default::default(),
             last_lines: VecDeque::new(),
         };
+        let world = Machines::new(simulation);
         Kernel {
-            is_prioritised: Machines::new(simulation).prioritises_threads(),
-            world: Machines::new(simulation),
+            is_prioritised: world.prioritises_threads(),
+            world,
             options,
             machines: roster.all().iter().map(machine).collect(),
             processes: Vec::new(),

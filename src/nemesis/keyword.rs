@@ -102,4 +102,5 @@ keywords!(
     Unsynced, "value", {
     Lose = "lose",
     Keep = "keep",
+    KeepNames = "keep-names",
 });

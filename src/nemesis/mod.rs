@@ -5,6 +5,7 @@
 //! chance, which is what a failure file stores.
 
 mod amount;
+mod anchors;
 mod blackouts;
 mod builtin;
 mod director;

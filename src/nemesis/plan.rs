@@ -6,7 +6,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::amount::{Lasts, Nth, Range, Span};
 use super::fault::{Fault, Flaw, Names, Trigger};
-use super::keyword::Step;
+use super::keyword::{Kind, Step};
 use super::script::{Script, Skip};
 use super::select::Selection;
 use super::swarm::Timing;
@@ -37,8 +37,9 @@ pub(crate) struct Plan {
     pub settle_nanos: i64,
     pub(super) roster: Roster,
     pub(super) rules: Vec<Rule>,
+    /// The rules that a search may vary.
+    pub(super) left_to_chance: Vec<usize>,
     pub(super) caps: Vec<Caps>,
-
     pub buggifies: bool,
     pub(super) timing: Timing,
     pub(super) skips: Vec<Skip>,
@@ -104,6 +105,7 @@ impl Plan {
             settle_nanos: longest(|s| s.settle, window_nanos).unwrap_or(stage.settle_nanos),
             roster: stage.roster.clone(),
             rules: Vec::new(),
+            left_to_chance: Vec::new(),
             caps: Vec::new(),
             buggifies: scripts.iter().any(|script| script.buggify),
             timing: Timing {
@@ -150,6 +152,12 @@ impl Plan {
 
     pub fn set_census(&self, steps: Vec<u64>) {
         let _ = self.census.set(steps);
+    }
+
+    /// The most nodes that crashes may hold down at once, if every script that crashes any says.
+    pub(super) fn max_down(&self) -> Option<usize> {
+        let crashes = self.rules.iter().filter(|rule| rule.fault.kind == Kind::Crash);
+        crashes.map(|rule| self.caps[rule.script].down).max().filter(|it| *it < usize::MAX)
     }
 
     /// Each rule's script, kind and wording, in the order of [`Director::effects`](super::Director).
@@ -206,6 +214,7 @@ impl Plan {
         if let Some(message) = exact {
             self.exact.entry(message).or_default().push(self.rules.len());
         }
+        self.left_to_chance.extend(fault.is_left_to_chance().then_some(self.rules.len()));
         self.rules.push(rule);
         Ok(())
     }

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::amount::{Drift, Lasts, Nth, Range, Span};
+use super::anchors::{Anchor, Rhythm};
 use super::director::{Point, Sending};
 use super::fault::{Fault, Names, Shape, Trigger};
 use super::keyword::{DiskMode, Kind, Unsynced};
@@ -82,6 +83,8 @@ pub(crate) struct Schedule {
     pub script: Script,
     /// For each fault, whether it changed anything.
     pub effective: Vec<bool>,
+    /// For each fault that follows a step or hits a message, another way to name that.
+    pub anchors: Vec<Option<Anchor>>,
     /// Where else a fault could have struck.
     pub opportunities: Vec<super::placement::Opportunity>,
     /// The optional steps that nodes took, each as the skip that would leave it out.
@@ -107,8 +110,24 @@ mod as_json {
 #[derive(Clone, Copy)]
 pub(super) enum Moment {
     At(Time),
-    /// At this point, reached for the nth time.
-    After(Point, u64),
+    /// At this time, since a message is about to reach this node.
+    Ambush(NodeId, Time),
+    /// At this point, the latest of its sort.
+    After(Point, Rhythm),
+}
+
+impl Moment {
+    /// The node that has set the fault off.
+    pub fn actor(self) -> Option<NodeId> {
+        match self {
+            Moment::At(_) => None,
+            Moment::Ambush(node, _) | Moment::After(Point { node, .. }, _) => Some(node),
+        }
+    }
+
+    pub fn anchor(self) -> Option<Anchor> {
+        if let Moment::After(_, rhythm) = self { rhythm.anchor() } else { None }
+    }
 }
 
 fn names(nodes: &[NodeId], roster: &Roster) -> Names {
@@ -152,13 +171,15 @@ impl Injection {
             },
         };
         match moment {
-            Moment::At(time) => fault.at = Some(Span::of_nanos(time.as_nanos())),
-            Moment::After(point, ordinal) => {
+            Moment::At(time) | Moment::Ambush(_, time) => {
+                fault.at = Some(Span::of_nanos(time.as_nanos()))
+            }
+            Moment::After(point, rhythm) => {
                 fault.on = Some(Trigger {
                     step: Some(point.step),
                     name: Some(point.name.to_owned()),
                     node: Some(names(&[point.node], roster)),
-                    nth: nth(ordinal),
+                    nth: nth(rhythm.count),
                 });
             }
         }

@@ -28,7 +28,7 @@ pub(crate) enum Mode {
     /// No strategy makes these, but a stored failure may name one.
     Swarm,
     /// A swarm that also tells packets apart by their kinds, takes a node's unusual steps for changes
-    /// of state, and in some runs is a [storm](Style::storm).
+    /// of state, and in some runs has [every fault](Style::watchful).
     Watchful,
     /// At most this many faults, each one that the scripts allow.
     Sparse(u64),
@@ -54,6 +54,14 @@ impl Timing {
     }
 }
 
+/// What a rule waits for once its time has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Aim {
+    /// A step of this sort, and then this many more by the same node.
+    After(Step, u64),
+    BeforeArrival,
+}
+
 /// How one run treats one rule.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Style {
@@ -64,8 +72,7 @@ pub(super) struct Style {
     pub brevity: i64,
     /// It acts only on a drawn third of the names of messages, records and states.
     pub focus: Option<Key>,
-    /// When its time comes, it waits for a step of this sort and then this many more by the same node.
-    pub aim: Option<(Step, u64)>,
+    pub aim: Option<Aim>,
     /// It passes over nodes with no tag, as long as some node has one.
     pub is_for_tagged: bool,
     /// Its aim passes over nodes that have synced all that they wrote.
@@ -86,7 +93,7 @@ impl Style {
         is_slow: false,
     };
 
-    pub fn swarm(fault: &Fault, key: Key, choices: &Choices) -> Style {
+    pub fn swarm(fault: &Fault, key: Key, choices: &Choices, mode: Mode) -> Style {
         if !fault.is_left_to_chance() {
             return Style::AS_WRITTEN;
         }
@@ -96,7 +103,8 @@ impl Style {
 
         let sixteenths_on = 5 + choices.below(const { Key::named("swarm size") }, 8);
         let pace = 2 << draw(1, 4);
-        let can_aim = matches!(fault.kind, Kind::Crash | Kind::Pause | Kind::Partition)
+        let is_own = fault.kind == Kind::Own && mode == Mode::Watchful;
+        let can_aim = (is_own || matches!(fault.kind, Kind::Crash | Kind::Pause | Kind::Partition))
             && (fault.at.is_some() || fault.every.is_some() || fault.on.is_some())
             && fault.on.as_ref().is_none_or(|on| on.step.is_none() && on.node.is_none());
         let is_for_unsynced = fault.kind == Kind::Crash && draw(9, 4) == 0;
@@ -105,8 +113,10 @@ impl Style {
         } else {
             [Step::Send, Step::Log, Step::Enter, Step::Enter][draw(2, 4) as usize]
         };
-        let aim =
-            (can_aim && draw(3, 8) < 5).then(|| (step, [0, 0, 1, 2, 3, 6][draw(4, 6) as usize]));
+        let aim = (can_aim && draw(3, 8) < 5).then(|| match fault.kind {
+            Kind::Own if draw(11, 3) > 0 => Aim::BeforeArrival,
+            _ => Aim::After(step, [0, 0, 1, 2, 3, 6][draw(4, 6) as usize]),
+        });
         let is_focused = (aim.is_some() || fault.kind.acts_on_messages()) && draw(5, 3) > 0;
         Style {
             is_on: draw(0, 16) < sixteenths_on,
@@ -122,15 +132,12 @@ impl Style {
 
     /// One run in three has every fault, more often than written and for about as long. Bugs of real
     /// systems often need several kinds at once, and outages that outlast an election.
-    pub fn storm(fault: &Fault, key: Key, choices: &Choices) -> Option<Style> {
-        let is_storm = choices.below(const { Key::named("storm") }, 3) == 0;
-        let swarm = Style::swarm(fault, key, choices);
-        is_storm.then(|| Style {
-            is_on: true,
-            aim: None,
-            brevity: 1 << (swarm.brevity.ilog2() % 2),
-            ..swarm
-        })
+    pub fn watchful(fault: &Fault, key: Key, choices: &Choices) -> Style {
+        let swarm = Style::swarm(fault, key, choices, Mode::Watchful);
+        if choices.below(const { Key::named("storm") }, 3) > 0 {
+            return swarm;
+        }
+        Style { is_on: true, aim: None, brevity: 1 << (swarm.brevity.ilog2() % 2), ..swarm }
     }
 
     pub fn is_about(&self, name: Key) -> bool {

@@ -102,6 +102,7 @@ impl fmt::Display for Fault {
             self.unsynced.map(|unsynced| match unsynced {
                 Unsynced::Lose => "losing unsynced records".to_owned(),
                 Unsynced::Keep => "keeping unsynced records".to_owned(),
+                Unsynced::KeepNames => "keeping unsynced names".to_owned(),
             }),
             self.at.map(|at| format!("at {}", readable(at))),
             self.every.map(|every| format!("every {}", readable(every))),

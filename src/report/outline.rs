@@ -4,8 +4,9 @@ use std::cmp::Reverse;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::history::{Event, EventKind, History};
+use crate::history::{Event, EventKind};
 use crate::random::Key;
+use crate::results::TracedRun;
 
 /// How many events of each chain of causes are followed, back from the witness and on from a fault.
 const CHAIN_MAX: usize = 40;
@@ -110,11 +111,12 @@ fn partners(events: &[Event]) -> Vec<Option<usize>> {
 }
 
 impl<'a> Outline<'a> {
-    pub fn of(history: &'a History, witness: &[usize]) -> Outline<'a> {
-        let events = &history.events[..];
+    pub fn of(traced: &'a TracedRun) -> Outline<'a> {
+        let (events, witness) = (&traced.history.events[..], &traced.witness[..]);
         let mut outline = Outline { events, partners: partners(events), ranks: Vec::new() };
         outline.rank_by_novelty(witness);
         outline.find_turns(witness);
+        outline.find_mentions(traced);
         // The faults nearest to the witness are the likeliest to matter.
         let faults =
             (0..events.len()).filter(|it| matches!(events[*it].kind, EventKind::Fault { .. }));
@@ -190,6 +192,23 @@ impl<'a> Outline<'a> {
                     self.ranks[event] = (Rank::Turn, order * end + event);
                 }
             }
+        }
+    }
+
+    /// The last lines that speak of what the failure's sentence quotes, such as a key. If it quotes a
+    /// node's name too, that node's lines are the ones.
+    fn find_mentions(&mut self, traced: &TracedRun) {
+        const MENTIONS_MAX: usize = 8;
+        let (history, end) = (&traced.history, end_of_story(self.events, &traced.witness));
+        let quoted = traced.explanation.split('"').skip(1).step_by(2).filter(|it| it.len() > 2);
+        let (nodes, terms): (Vec<_>, Vec<_>) =
+            quoted.take(16).partition(|it| history.roster.find(it).is_some());
+        let is_mention = |event: &usize| matches!(&self.events[*event].kind, EventKind::Log(line) if terms.iter().any(|it| line.contains(it)));
+        let (own, others): (Vec<_>, Vec<_>) =
+            (0..end).rev().filter(is_mention).partition(|it| nodes.contains(&&*history.who(*it)));
+        let mentions = if own.is_empty() { others } else { own };
+        for (nth, event) in mentions.into_iter().take(MENTIONS_MAX).enumerate() {
+            self.ranks[event] = (Rank::Turn, nth);
         }
     }
 
@@ -282,5 +301,34 @@ impl<'a> Outline<'a> {
             .zip(is_chosen)
             .filter_map(|(event, is_chosen)| is_chosen.then_some(event))
             .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::history::History;
+    use crate::{Roster, Time};
+
+    #[test]
+    fn lines_about_what_the_sentence_quotes_are_shown() {
+        let mut roster = Roster::default();
+        let members = roster.add("member", 2, false);
+        let line = |nth: usize| Event {
+            time: Time::from_nanos(nth as i64),
+            node: Some(members.at(nth % 2)),
+            kind: EventKind::Log(format!("sets key-{}", if nth / 2 == 100 { 7 } else { 1 })),
+        };
+        let mut traced =
+            TracedRun::new(0, History::new(roster, (0..1_000).map(line).collect()), None);
+        traced.witness = vec![999];
+        let mut shown = |explanation: &str| {
+            traced.explanation = explanation.to_owned();
+            let shown = Outline::of(&traced).choose(20, 0, |_| true);
+            [200, 201].map(|event| shown.contains(&event))
+        };
+        assert_eq!(shown("the keys differ"), [false, false]);
+        assert_eq!(shown(r#"keys["key-7"] is missing"#), [true, true]);
+        assert_eq!(shown(r#"keys["member-2"]["key-7"] is missing"#), [false, true]);
     }
 }

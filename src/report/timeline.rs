@@ -55,8 +55,9 @@ pub(crate) fn timeline(
             let first = wanted.partition_point(|it| *it < event).saturating_sub(LINES_MAX / 2);
             wanted.iter().copied().skip(first).take(LINES_MAX).collect()
         }
-        Extent::Outline => Outline::of(history, &traced.witness)
-            .choose(LINES_MAX, 1, |event| wanted.binary_search(&event).is_ok()),
+        Extent::Outline => {
+            Outline::of(traced).choose(LINES_MAX, 1, |event| wanted.binary_search(&event).is_ok())
+        }
     };
     let names = history.roster.all().iter().map(|node| history.roster.name(node).chars().count());
     let width = names.max().unwrap_or(0).max("nemesis".len());

@@ -176,7 +176,7 @@ impl Trace {
             EventKind::Log(line) => filter.admits(line),
             kind => !matches!(kind, EventKind::State(..)),
         };
-        let outline = Outline::of(history, &traced.witness).choose(EVENTS_AT_FIRST, 0, is_drawn);
+        let outline = Outline::of(traced).choose(EVENTS_AT_FIRST, 0, is_drawn);
         outline.iter().for_each(|event| kept[*event] = true);
         let picture = Picture::of(traced);
         Trace { picture, outline, ..Trace::of_events(history, &traced.witness, &kept, traces) }

@@ -20,6 +20,8 @@ pub(crate) struct TracedRun {
     pub history: History,
     /// The events that prove the failure.
     pub witness: Vec<usize>,
+    /// The failure's sentence; empty for a run that passed.
+    pub explanation: String,
     /// The shape of the anomaly, if its checker gave one.
     pub evidence: Option<Evidence>,
     pub neighbours: Vec<Neighbour>,
@@ -83,6 +85,7 @@ impl TracedRun {
             failure: None,
             history,
             witness,
+            explanation: violation.map(|it| it.explanation.clone()).unwrap_or_default(),
             evidence,
             neighbours: Vec::new(),
             attempt: None,

@@ -301,7 +301,13 @@ impl Summary {
     fn weak_spots(&self) -> Vec<String> {
         let idle = self.rules.iter().filter(|rule| rule.counts.effective == 0);
         let idle = idle.map(|rule| {
-            let hint = if rule.kind == "clock" { CLOCK_HINT } else { "" };
+            let hint = match (rule.kind == "clock", self.engine) {
+                (false, _) => "",
+                (true, Engine::Linux) => {
+                    ". No node read a clock that it changes; an offset moves only the wall clock"
+                }
+                (true, _) => CLOCK_HINT,
+            };
             format!("a fault of `{}` never took effect: {}{hint}", rule.script, rule.fault)
         });
         let unreached = self.sometimes.iter().filter(|sometimes| sometimes.runs == 0);

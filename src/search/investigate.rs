@@ -92,21 +92,13 @@ fn reproduce(
             let Shrunk { counterexample, is_minimal } = shrink(original, identity, whole, options)?;
             let shrunk = replayed(trial, seed, identity, &counterexample)?.map(|mut shrunk| {
                 shrunk.file.minimal = is_minimal;
-                let FailureFile { scripts, attempt, property, .. } = &shrunk.file;
-                let checks = std::slice::from_ref(property);
+                let property = &shrunk.file.property;
+                let (workload, checks) =
+                    (counterexample.workload.clone(), std::slice::from_ref(property));
                 if let Some(traced) = shrunk.traced.as_mut().filter(|_| is_minimal)
-                    && let Ok(trial) = Trial::new(
-                        counterexample.workload.clone(),
-                        scripts.clone(),
-                        checks,
-                        trial.engine,
-                    )
+                    && let Ok(trial) = Trial::of_failure(&shrunk.file, workload, checks)
                 {
-                    add_neighbours(
-                        traced,
-                        &trial.pinned(attempt.clone().unwrap_or(Attempt::of(seed))),
-                        property,
-                    );
+                    add_neighbours(traced, &trial, property);
                 }
                 shrunk
             });

@@ -38,7 +38,6 @@ impl Searcher {
     pub fn attempt(&mut self, seed: u64) -> Attempt {
         /// One run in this many starts afresh, as do the first few of a block.
         const FRESH: u64 = 4;
-        const PLAIN_UNTIL: u64 = 512;
         let mode = Mode::Watchful;
         // Most edges are taken by every run, so the rare ones are harder to come by.
         let rivals = if self.strategy == Strategy::Coverage { 1_024 } else { 32 };
@@ -46,8 +45,8 @@ impl Searcher {
         if self.strategy == Strategy::Random {
             return Attempt::of(seed);
         }
-        // These are the first runs that `random` makes, so what it finds in them takes at most twice as many.
-        if place < PLAIN_UNTIL && place % 2 == 1 {
+        // Varied runs can hide a bug that plain ones find. With half of them plain, none takes more than twice the runs.
+        if place % 2 == 1 {
             return Attempt::of(seed - place + place / 2);
         }
         let choices = Choices::new(seed);

@@ -179,9 +179,9 @@ impl World {
             Some(Unsynced::Lose) => 0,
             Some(Unsynced::Keep) => unsynced,
             // A torn record fails its checksum, so it is dropped whole with all after it.
-            None if self.meet(node, DiskMode::Torn).is_some() => self.draw(node, KEPT, unsynced),
+            _ if self.meet(node, DiskMode::Torn).is_some() => self.draw(node, KEPT, unsynced),
             // Half the time all is lost, and otherwise any amount.
-            None => self.draw(node, KEPT, 2 * (unsynced + 1)).saturating_sub(unsynced + 1),
+            _ => self.draw(node, KEPT, 2 * (unsynced + 1)).saturating_sub(unsynced + 1),
         };
         if kept < unsynced {
             let disk = &self.nodes[node.index()].disk;

@@ -50,6 +50,14 @@ impl World {
         injections.into_iter().for_each(|injection| self.inject(injection));
     }
 
+    /// A message is on its way, and a search may want a fault to get there just before it.
+    #[inline]
+    pub(super) fn foresee(&mut self, to: NodeId, kind: Key, arrival: Time) {
+        if let Some((time, rule)) = self.director.foresee(to, kind, arrival, self.now) {
+            self.agenda.push(time, Action::Fire(rule));
+        }
+    }
+
     /// A fault point: the node has just taken this step.
     #[inline]
     pub(super) fn reach(&mut self, node: NodeId, step: Step, word: Word) {

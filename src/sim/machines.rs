@@ -219,8 +219,13 @@ impl Machines {
         match world.nodes[node.index()].disk.last_crash {
             Some(Unsynced::Keep) => Fallout::KeepAll,
             Some(Unsynced::Lose) => Fallout::LoseAll,
-            None => world.meet(node, DiskMode::Torn).map_or(Fallout::Drawn, |_| Fallout::Torn),
+            _ => world.meet(node, DiskMode::Torn).map_or(Fallout::Drawn, |_| Fallout::Torn),
         }
+    }
+
+    /// Whether the node's latest crash spares every change of a name, whatever it does to data.
+    pub fn keeps_names(&self, node: NodeId) -> bool {
+        self.world().nodes[node.index()].disk.last_crash == Some(Unsynced::KeepNames)
     }
 
     /// Adds to what the history says that the node's latest crash lost.

@@ -246,6 +246,7 @@ impl World {
             *last = arrival;
         }
         self.judge_transit(parcel.header.from, arrival);
+        self.foresee(parcel.header.to, parcel.header.word.key, arrival);
         if delay_nanos > 0 && !self.is_healed {
             self.quiet_from = self.quiet_from.max(arrival);
         }

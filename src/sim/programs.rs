@@ -2,11 +2,13 @@
 
 use std::rc::Rc;
 
+use super::clock::Face;
 use super::commands::{Command, Console};
 use super::node::{Handle, NodeHandle};
 use super::simulation::Simulation;
 use super::task::{Panic, Result, Task};
 use crate::NodeId;
+use crate::check::ClientsEnd;
 use crate::history::{EventKind, Stop};
 use crate::nemesis::Effect;
 use crate::wording::intern;
@@ -93,6 +95,11 @@ impl Simulation {
         let mut world = self.shared.world.borrow_mut();
         if is_orderly {
             world.nodes[node.index()].open.is_client_running = false;
+            if world.settings.site.is_some() && self.shared.roster.is_client(node) {
+                let clock = world.nodes[node.index()].clock.read(Face::Wall, world.now);
+                world
+                    .record(Some(node), EventKind::Finish { work: ClientsEnd::WORK.into(), clock });
+            }
         } else if follows_disk_error {
             world.exit_on_disk_error(node);
         } else {

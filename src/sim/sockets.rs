@@ -85,6 +85,8 @@ impl Switch {
         let mut transit = Transit { packet, due, is_lost: false, copies: fate.copies, id };
         if is_cut || is_dropped {
             transit.lose(world, if is_cut { Loss::Cut } else { Loss::Dropped });
+        } else {
+            world.foresee(to, kind, due);
         }
         if world.nodes[from.index()].is_up {
             world.reach_as(from, Step::Send, word, kind);

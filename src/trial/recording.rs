@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::catalogue::Configured;
 use super::inputs;
 use super::run::{Keep, Trial};
 use crate::check::ProgramAssertions;
@@ -95,6 +96,16 @@ impl Trial {
             inputs: self.inputs(&[]),
             scripts: self.scripts.clone(),
         }
+    }
+
+    /// The trial that makes a failure file's run. With no `checks`, every property is judged.
+    pub fn of_failure(
+        file: &FailureFile,
+        workload: Configured,
+        checks: &[String],
+    ) -> Result<Trial, Error> {
+        let trial = Trial::new(workload, file.scripts.clone(), checks, file.engine)?;
+        Ok(trial.pinned(file.attempt.clone().unwrap_or(Attempt::of(file.seed))))
     }
 
     /// What a run that read these files has taken from the host.

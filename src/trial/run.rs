@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::catalogue::Configured;
-use crate::check::{NoPanic, Verdict, Violation};
+use crate::check::{ClientsEnd, NoPanic, Verdict, Violation};
 use crate::engine::{check_interception, has_edges, isolated};
 use crate::error::unknown;
 use crate::history::{History, Stop};
@@ -168,10 +168,6 @@ impl Trial {
         self.engine == Engine::Linux
     }
 
-    pub fn runs_programs(&self) -> bool {
-        self.is_external || self.folder.is_some()
-    }
-
     pub fn pinned_attempt(&self) -> Option<&Attempt> {
         self.pinned.as_ref()
     }
@@ -310,17 +306,22 @@ impl Trial {
                 "{name}: seed {seed} builds other roles or properties than seed 0"
             )));
         }
-        let judges_progress = checkers.iter().any(|it| it.property() == "deadlock-freedom");
         let mut record = self.engine.run(setup, options)?;
-        let hung = record
-            .hung_client
-            .take()
-            .filter(|(_, is_in_history)| !(judges_progress && *is_in_history));
+        let judges = |property| checkers.iter().any(|it| it.property() == property);
+        let hung = record.hung_client.take().filter(|(_, is_in_history)| {
+            !(judges(ClientsEnd::PROPERTY) || judges("deadlock-freedom") && *is_in_history)
+        });
+        let remedy = match self.folder {
+            Some(_) => "set `clients_end = true` in the cluster file",
+            None => {
+                "check `DeadlockFreedom`, and have clients wait only inside an operation or between \
+                 `begin` and `finish`"
+            }
+        };
         record.hazards.extend(hung.map(|(role, _)| {
             format!(
                 "a node of the role `{role}` had not returned when the time to settle was over, and no \
-                 property judged that. To fail such runs, check `DeadlockFreedom`, and have clients \
-                 wait only inside an operation or between `begin` and `finish`"
+                 property judged that. To fail such runs, {remedy}"
             )
         }));
         let cut_short = match record.history.stop {

@@ -73,3 +73,37 @@ fn an_unknown_one_is_refused_with_the_choices() {
         assert!(error.to_string().contains(cause), "{error}");
     }
 }
+
+#[test]
+fn a_swarm_orders_them_just_before_messages_arrive() {
+    fn build(cluster: &mut Cluster<Message>) {
+        cluster.latency(ms(1)..ms(5)).fault("compact").always("no-race");
+        cluster.clients("a", 1, async |node| {
+            while !node.is_healed() {
+                node.broadcast(node.role("b"), Message::Other);
+                node.sleep(ms(10)).await;
+            }
+        });
+        cluster.role("b", 1, async |node| {
+            let compactor = node.clone();
+            let last_order = std::rc::Rc::new(std::cell::Cell::new(-100));
+            let ordered = last_order.clone();
+            node.spawn(async move {
+                loop {
+                    compactor.fault("compact").await;
+                    ordered.set(compactor.true_time().as_nanos());
+                }
+            });
+            loop {
+                node.recv().await;
+                let gap = node.true_time().as_nanos() - last_order.get();
+                node.always("no-race", gap > 10, String::new);
+            }
+        });
+    }
+    let test = || probe(build, &["kind = 'own', name = 'compact', every = '20%..40%'"]).seeds(40);
+    test().assert_holds();
+    let swarm = test().strategy(misrule::Strategy::Swarm).run().unwrap().json();
+    let failure = &swarm["failures"][0];
+    assert_eq!((&failure["faults"], &failure["minimal"]), (&1.into(), &true.into()), "{swarm}");
+}

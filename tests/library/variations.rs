@@ -71,6 +71,17 @@ fn a_swarm_keeps_exact_faults_and_varies_the_others() {
     );
 }
 
+async fn echo(node: misrule::Node<Message>) {
+    loop {
+        let (caller, message) = node.recv_request().await;
+        node.reply(caller, message);
+    }
+}
+
+fn faults_of_failure(test: misrule::Test) -> u64 {
+    test.run().unwrap().json()["failures"][0]["faults"].as_u64().unwrap()
+}
+
 #[test]
 fn hundreds_of_drops_shrink_to_a_cut() {
     /// Each answer sets off the next call, so one drop fewer shifts every later message.
@@ -85,18 +96,63 @@ fn hundreds_of_drops_shrink_to_a_cut() {
     }
     let build = |cluster: &mut misrule::Cluster<Message>| {
         cluster.window(ms(4_000)).always("answered").clients("caller", 1, caller);
-        cluster.role("echo", 1, async |node| {
-            loop {
-                let (caller, message) = node.recv_request().await;
-                node.reply(caller, message);
-            }
-        });
+        cluster.role("echo", 1, echo);
     };
     let test = || probe(build, &["kind = 'drop', rate = '60%'"]).seeds(20);
-    let faults =
-        |test: misrule::Test| test.run().unwrap().json()["failures"][0]["faults"].as_u64().unwrap();
-    assert!(faults(test().shrink_budget(0)) > 700);
-    assert!(faults(test()) <= 2);
+    assert!(faults_of_failure(test().shrink_budget(0)) > 700);
+    assert!(faults_of_failure(test()) <= 2);
+}
+
+#[test]
+fn hundreds_of_delays_shrink_though_each_shifts_the_later_ones() {
+    async fn caller(node: misrule::Node<Message>) {
+        let mut slow_calls = 0;
+        while !node.is_healed() {
+            let start = node.true_time().as_nanos();
+            node.request(node.role("echo").at(0), Message::Other, ms(50)).await;
+            let is_slow = node.true_time().as_nanos() > start + 4_000_000;
+            slow_calls = if is_slow && start > 6_000_000_000 { slow_calls + 1 } else { 0 };
+            node.always("prompt", slow_calls < 6, String::new);
+        }
+    }
+    let build = |cluster: &mut misrule::Cluster<Message>| {
+        cluster.window(ms(6_200)).always("prompt").clients("caller", 1, caller);
+        cluster.role("echo", 1, echo);
+    };
+    let test = || probe(build, &["kind = 'delay', rate = '50%', by = '3ms..5ms'"]).seeds(5);
+    assert!(faults_of_failure(test().shrink_budget(0)) > 700);
+    assert_eq!(faults_of_failure(test()), 6);
+}
+
+#[test]
+fn a_swarm_of_one_rule_has_it_in_every_run() {
+    fn crashed(cluster: &mut Cluster<Message>) {
+        cluster.eventually("crashed").role("a", 1, async |node| {
+            node.eventually("crashed", node.has_restarted());
+            while !node.is_healed() {
+                node.enter(["up", "on", "in", "at", "by", "to"][node.choose("state", 6) as usize]);
+                node.sleep(ms(1)).await;
+            }
+        });
+    }
+    let crash = "kind = 'crash', every = '1%..5%', for = '1ms'";
+    let outcome = probe(crashed, &[crash]).seeds(200).strategy(Strategy::Swarm).run().unwrap();
+    // An aim at a step that the node never takes still misses.
+    assert!(outcome.json()["failures"][0]["runs"].as_u64() < Some(40), "{outcome}");
+}
+
+#[test]
+fn a_stored_schedule_keeps_the_cap_on_nodes_that_are_down() {
+    let build = |cluster: &mut Cluster<Message>| {
+        cluster.always("stays-up").role("a", 3, async |node| {
+            node.always("stays-up", !node.has_restarted(), String::new);
+        });
+    };
+    let (out, script) =
+        (tempfile::tempdir().unwrap(), "max_down = 1\nfault = [{ kind = 'crash' }]");
+    let summary = with_script(build, script).out(out.path()).run().unwrap().json();
+    let file = std::fs::read_to_string(summary["failures"][0]["file"].as_str().unwrap()).unwrap();
+    assert!(file.contains(r#""max_down": 1"#), "{file}");
 }
 
 #[test]

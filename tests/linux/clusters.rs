@@ -236,3 +236,14 @@ fn a_fault_of_the_clusters_own_runs_its_command_on_the_node() {
     order("dud").expect(2, "never took effect");
     order("wip").expect(254, "The choices are: wipe, dud");
 }
+
+#[test]
+fn a_client_that_never_ends_fails_only_if_the_file_asks() {
+    let run = |top: &str, script| {
+        let role = "[[role]]\nname = 'client'\nclient = true\ncommand = {script}";
+        Project::new(&format!("settle = '2s'\n{top}\n{role}"), script).run("run c.toml --seeds 1")
+    };
+    run("", "sleep 100").expect(0, "set `clients_end = true`");
+    run("clients_end = true", "sleep 100").expect(1, "client had not ended when the run did");
+    run("clients_end = true", "sleep 11").expect(0, "clients-end");
+}

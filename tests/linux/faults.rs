@@ -179,6 +179,14 @@ fn data_needs_a_sync_of_its_file_and_a_name_one_of_its_folder() {
 }
 
 #[test]
+fn a_crash_that_keeps_names_still_loses_data() {
+    let crash = format!("{CRASH}, unsynced = 'keep-names'");
+    let synced = || fs::write("f", "n").and_then(|()| File::open("f")?.sync_all());
+    assert_eq!(after_crash(&crash, synced), set(["[n]"]));
+    assert_eq!(after_crash(&crash, || fs::write("f", "n")), set(["[n]", "[]", "[.]"]));
+}
+
+#[test]
 fn unsynced_pages_are_reordered_and_a_torn_disk_tears_them() {
     let two_pages = || {
         durable_file()

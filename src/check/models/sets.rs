@@ -53,9 +53,11 @@ impl<'a> Additions<'a> {
     /// `missing` pairs each element with an operation that showed it to be there before `read` began.
     fn absent(&self, kind: &str, missing: &[(Id, &Entry)], read: &Entry) -> Option<Verdict> {
         let (log, &(element, known)) = (self.of.log, missing.first()?);
+        let anomaly = if kind == "lost" { "a lost write" } else { "a stale read" };
         let mut text = format!(
-            "{} lacks {}, after {}",
-            log.phrase(read),
+            "{anomaly}: {}'s read ({}) lacks {}, though {} had ended before it began",
+            log.who(read),
+            log.place(read),
             self.ids.show(element),
             log.phrase(known)
         );

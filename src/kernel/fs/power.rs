@@ -290,7 +290,9 @@ impl Kernel {
             _ if kernel.draw(node, Draw::Crash, 2) == 0 => count,
             _ => kernel.draw(node, Draw::Crash, count as u64 + 1) as usize,
         };
-        let names = disk.lose_names(&mut |count| cut(self, count));
+        let keeps_names = self.world.keeps_names(node);
+        let names =
+            disk.lose_names(&mut |count| if keeps_names { count } else { cut(self, count) });
         let mut lost = names.len();
         for name in names {
             self.world.log(node, || {

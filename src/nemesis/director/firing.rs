@@ -4,15 +4,17 @@ use std::sync::Arc;
 
 use super::{Director, Point, Progress, RATE};
 use crate::Time;
+use crate::nemesis::anchors::Rhythm;
 use crate::nemesis::keyword::Step;
 use crate::nemesis::placement::Site;
 use crate::nemesis::plan::Rule;
 use crate::nemesis::schedule::{Injection, Moment};
-use crate::nemesis::swarm::{Mode, Style};
+use crate::nemesis::swarm::{Aim, Mode, Style};
 use crate::random::{Choices, Key};
 
 const AT: Key = Key::named("at");
 const BRANCH: Key = Key::named("branch");
+const CORE: Key = Key::named("swarm core");
 const EVERY: Key = Key::named("every");
 
 /// When to [`fire`](Director::fire) what: a rule's index, or past the rules a branch's.
@@ -55,12 +57,13 @@ impl Director {
     fn style_of(&self, index: usize, rule: &Rule) -> Style {
         match self.variation.mode {
             Mode::AsWritten | Mode::Census => Style::AS_WRITTEN,
-            Mode::Watchful
-                if let Some(storm) = Style::storm(&rule.fault, rule.key, &self.choices) =>
-            {
-                storm
+            Mode::Swarm => Style::swarm(&rule.fault, rule.key, &self.choices, Mode::Swarm),
+            Mode::Watchful => {
+                let style = Style::watchful(&rule.fault, rule.key, &self.choices);
+                // With few rules, many runs would otherwise have no fault at all.
+                let is_core = self.drawn_rule(CORE) == Some(index);
+                Style { is_on: style.is_on || is_core, ..style }
             }
-            Mode::Swarm | Mode::Watchful => Style::swarm(&rule.fault, rule.key, &self.choices),
             Mode::Sparse(faults) => {
                 let rules = self.plan.rules.len() as u64;
                 let is_chosen = |fault| {
@@ -69,6 +72,12 @@ impl Director {
                 Style { is_on: (0..faults).any(is_chosen), ..Style::AS_WRITTEN }
             }
         }
+    }
+
+    /// One of the rules that are left to chance.
+    fn drawn_rule(&self, key: Key) -> Option<usize> {
+        let varied = &self.plan.left_to_chance;
+        varied.get(self.choices.below(key, varied.len().max(1) as u64) as usize).copied()
     }
 
     fn call(&mut self, index: usize, at: Option<Time>, calls: &mut Calls) {
@@ -90,17 +99,21 @@ impl Director {
                 self.branch(self.variation.branches[index - plan.rules.len()].1, now),
             );
         };
+        if let Some(injections) = self.spring(index, now) {
+            return (injections, calls);
+        }
         let progress = &mut self.progress[index];
         if progress.due.is_none_or(|due| due > now) {
             return (injections, calls);
         }
         progress.rounds += 1;
         let Progress { rounds, style, .. } = *progress;
-        if rule.watch.is_some() {
+        if rule.watch.is_some() && style.aim != Some(Aim::BeforeArrival) {
             self.arm(index);
         } else if rule.fault.kind.acts_on_messages() || self.is_lucky(rule, rule.key.with(rounds)) {
             match style.aim {
-                Some(_) => self.arm(index),
+                Some(Aim::After(..)) => self.arm(index),
+                Some(Aim::BeforeArrival) => self.lurk(index),
                 None => self.act(index, now, Moment::At(now), &mut injections),
             }
         }
@@ -112,15 +125,13 @@ impl Director {
     fn branch(&mut self, seed: u64, now: Time) -> Calls {
         let plan = Arc::clone(&self.plan);
         self.choices = Choices::new(seed);
-        let varied: Vec<_> = (0..plan.rules.len())
-            .filter(|&index| plan.rules[index].fault.is_left_to_chance())
-            .collect();
-        let first = varied.get(self.choices.below(BRANCH, varied.len() as u64) as usize).copied();
+        let (varied, first) = (&plan.left_to_chance, self.drawn_rule(BRANCH));
         // Most branches keep most of the swarm that got here.
         let restyled_eighths = 1 << self.choices.below(BRANCH.with(1), 3);
+        self.lurking.clear();
         self.openings.retain(|opening| !varied.contains(&opening.rule));
         let mut calls = Vec::new();
-        for &index in &varied {
+        for &index in varied {
             let rule = &plan.rules[index];
             if self.choices.below(rule.key.and(BRANCH), 8) < restyled_eighths {
                 self.progress[index].style = self.style_of(index, rule);
@@ -188,24 +199,24 @@ impl Director {
 
     /// A node has taken a step. Gives what to inject before its next one.
     pub fn reach(&mut self, point: Point, now: Time) -> Vec<Injection> {
-        let mut ordinal = 0;
-        if self.schedule.is_some() {
-            let seen = self.points_seen.entry((point.node, point.step, point.key)).or_default();
-            *seen += 1;
-            ordinal = *seen;
-        }
+        let rhythm = match self.schedule {
+            Some(_) => {
+                self.points_seen.entry((point.node, point.step, point.key)).or_default().beat(now)
+            }
+            None => Rhythm::default(),
+        };
         let mut injections = Vec::new();
         let (mut position, is_unusual) = (0, self.is_unusual(point, now));
         while let Some(&index) = self.armed.get(position) {
             if self.progress[index].is_armed && self.is_set_off(index, point, is_unusual, now) {
-                self.act(index, now, Moment::After(point, ordinal), &mut injections);
+                self.act(index, now, Moment::After(point, rhythm), &mut injections);
             }
             match self.progress[index].is_armed {
                 true => position += 1,
                 false => _ = self.armed.remove(position),
             }
         }
-        self.offer(Site::Step(point), ordinal);
+        self.offer(Site::Step(point), rhythm.count);
         injections
     }
 
@@ -221,16 +232,13 @@ impl Director {
     fn is_set_off(&mut self, index: usize, point: Point, is_unusual: bool, now: Time) -> bool {
         let rule = &self.plan.rules[index];
         let is_in_window = now.as_nanos() < self.plan.window_nanos;
-        let progress = &mut self.progress[index];
-        if let Some((step, later)) = progress.style.aim {
-            let is_passed_over = || {
-                self.standings[point.node.index()].tags == 0
-                    && self.standings.iter().any(|node| node.tags != 0)
-            };
+        if let Some(Aim::After(step, later)) = self.progress[index].style.aim {
+            let is_passed_over = self.passes_over(self.progress[index].style, point.node);
+            let progress = &mut self.progress[index];
             let kind = if self.variation.mode == Mode::Watchful { point.kind } else { point.key };
             let is_found = (step == point.step || (is_unusual && step != Step::Send))
                 && progress.style.is_about(kind)
-                && !(progress.style.is_for_tagged && is_passed_over())
+                && !is_passed_over
                 && (point.has_unsynced || !progress.style.is_for_unsynced);
             progress.following = match progress.following {
                 None if is_found && rule.target.admits(point.node, &self.standings) => {
@@ -249,6 +257,7 @@ impl Director {
         if !is_match {
             return false;
         }
+        let progress = &mut self.progress[index];
         progress.steps_seen += 1;
         if self.variation.mode == Mode::Census {
             return false;

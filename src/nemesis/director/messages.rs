@@ -59,6 +59,9 @@ impl Director {
     pub fn intercept(&mut self, sending: &Sending, now: Time) -> Fate {
         let Sending { from, to, name, ordinal, .. } = *sending;
         self.offer(Site::Message { from, to, name }, ordinal);
+        let rhythms = self.schedule.is_some().then_some(&mut self.messages_seen);
+        let anchor = rhythms
+            .and_then(|it| it.entry((from, to, sending.name_key)).or_default().beat(now).anchor());
         let mut hits = self.rules_matching(sending, now);
         let mut fate = Fate::default();
         if sending.is_lost || hits.is_empty() {
@@ -81,7 +84,7 @@ impl Director {
                 let pick =
                     lies::pick(&rule.fault, rule.sayings.len(), rule.key, sending, &self.choices);
                 let (name, saying) = &rule.sayings[pick];
-                let place = self.note(index, || Fault {
+                let place = self.note(index, anchor, || Fault {
                     say: Some(Names::one(name)),
                     ..sending.written(&rule.fault, 0, &plan.roster)
                 });
@@ -98,7 +101,7 @@ impl Director {
                 Kind::Delay => fate.delay_nanos = fate.delay_nanos.saturating_add(by),
                 _ => fate.copies.push(by),
             }
-            let place = self.note(index, || sending.written(&rule.fault, by, &plan.roster));
+            let place = self.note(index, anchor, || sending.written(&rule.fault, by, &plan.roster));
             self.took_effect(index, place);
         }
         fate
@@ -110,7 +113,10 @@ impl Director {
             self.plan.exact.get(&(from, to, name_key, ordinal)).into_iter().flatten().copied();
         let mut hits: Vec<usize> =
             exact.filter(|&rule| !self.is_healed || self.is_forever(rule)).collect();
-        self.openings.retain(|opening| opening.until > now);
+        self.openings.retain(|opening| {
+            opening.until > now
+                && opening.nth.is_none_or(|nth| self.progress[opening.rule].messages_seen < nth)
+        });
         let kind = if self.variation.mode == Mode::Watchful { sending.kind } else { name_key };
         let mut counted = usize::MAX;
         for opening in &self.openings {

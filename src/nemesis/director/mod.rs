@@ -1,5 +1,6 @@
 //! Following a plan through one run: when each rule fires, and what it draws.
 
+mod ambush;
 mod effects;
 mod firing;
 mod messages;
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use self::messages::Opening;
 pub(crate) use self::messages::{Fate, Sending};
 use super::amount::{Chance, Lasts, Nth, Range, Span};
+use super::anchors::{Anchor, Rhythm};
 use super::fault::Fault;
 use super::keyword::Step;
 use super::placement::{Opportunity, Site};
@@ -52,6 +54,8 @@ struct Progress {
     due: Option<Time>,
     /// The node whose steps it counts down, once its aim has found one, and how many are left.
     following: Option<(NodeId, u64)>,
+    /// Where and when it is to act, just ahead of a message.
+    ambush: Option<(NodeId, Time)>,
     /// How often the rule's time has come, and how often it has acted.
     rounds: u64,
     firings: u64,
@@ -65,6 +69,7 @@ impl Progress {
         style: Style::AS_WRITTEN,
         due: None,
         following: None,
+        ambush: None,
         rounds: 0,
         firings: 0,
         is_armed: false,
@@ -80,13 +85,17 @@ pub(crate) struct Director {
     progress: Vec<Progress>,
     /// The rules that wait for a step.
     armed: Vec<usize>,
+    /// The rules that wait for a message to get ahead of.
+    lurking: Vec<usize>,
     spent: Vec<u64>,
     openings: Vec<Opening>,
     injected: usize,
     is_healed: bool,
     /// Kept only in a traced run.
     schedule: Option<Schedule>,
-    points_seen: FxHashMap<(NodeId, Step, Key), u64>,
+    points_seen: FxHashMap<(NodeId, Step, Key), Rhythm>,
+    /// By sender, addressee and name.
+    messages_seen: FxHashMap<(NodeId, NodeId, Key), Rhythm>,
     /// When each node last took each kind of step, for as long as no node has named a state.
     habits: Option<FxHashMap<(NodeId, Step, Key), Time>>,
     pub timing: Timing,
@@ -114,6 +123,7 @@ impl Director {
             choices,
             variation,
             armed: Vec::new(),
+            lurking: Vec::new(),
             progress: vec![Progress::NONE; plan.rules.len()],
             spent: vec![0; plan.caps.len()],
             openings: Vec::new(),
@@ -121,6 +131,7 @@ impl Director {
             is_healed: false,
             schedule: is_traced.then(Schedule::default),
             points_seen: FxHashMap::default(),
+            messages_seen: FxHashMap::default(),
             standings: vec![Standing::default(); plan.roster.len()],
             effects: vec![Effects::default(); plan.rules.len()],
             heal_at: Time::from_nanos(plan.window_nanos),
@@ -157,6 +168,7 @@ impl Director {
         schedule.script.extreme_latency = self.timing.is_extreme;
         schedule.script.shuffle_tasks = self.timing.is_shuffled;
         schedule.script.thread_priorities = self.timing.is_prioritised;
+        schedule.script.max_down = self.plan.max_down();
         schedule.script.buggify = self.plan.buggifies;
         schedule.script.skips.clone_from(&self.plan.skips);
         Some(schedule)
@@ -189,11 +201,9 @@ impl Director {
         };
         let until =
             if let Duration::Nanos(nanos) = duration { Some(now.plus(nanos)) } else { None };
-        let watches_target = rule
-            .watch
-            .as_ref()
-            .map_or(matches!(moment, Moment::After(..)), |watch| watch.nodes.is_none());
-        let actor = if let Moment::After(point, _) = moment { Some(point.node) } else { None };
+        let actor = moment.actor();
+        let watches_target =
+            rule.watch.as_ref().map_or(actor.is_some(), |watch| watch.nodes.is_none());
         let tagged = || {
             let tagged = self.standings.iter().position(|node| node.tags != 0);
             tagged.filter(|_| self.progress[index].style.is_for_tagged).map(NodeId::new)
@@ -229,7 +239,7 @@ impl Director {
             }
             self.heal_at = self.heal_at.max(until.unwrap_or(now));
             let injection = Injection { rule: index, index: self.injected, effect, duration };
-            self.note(index, || injection.written(moment, &plan.roster));
+            self.note(index, moment.anchor(), || injection.written(moment, &plan.roster));
             injections.push(injection);
         }
     }
@@ -243,11 +253,17 @@ impl Director {
     }
 
     /// Counts a fault as injected, and gives its place in the schedule.
-    fn note(&mut self, rule: usize, written: impl FnOnce() -> Fault) -> usize {
+    fn note(
+        &mut self,
+        rule: usize,
+        anchor: Option<Anchor>,
+        written: impl FnOnce() -> Fault,
+    ) -> usize {
         self.effects[rule].injected += 1;
         if let Some(schedule) = &mut self.schedule {
             schedule.script.faults.push(written());
             schedule.effective.push(false);
+            schedule.anchors.push(anchor);
         }
         self.injected += 1;
         self.injected - 1
@@ -259,6 +275,13 @@ impl Director {
         let has_room = !is_spent && self.spent[rule.script] < self.plan.caps[rule.script].faults;
         self.spent[rule.script] += u64::from(has_room);
         has_room
+    }
+
+    /// Whether a rule in this style leaves the node alone, for another that has a tag.
+    fn passes_over(&self, style: Style, node: NodeId) -> bool {
+        style.is_for_tagged
+            && self.standings[node.index()].tags == 0
+            && self.standings.iter().any(|node| node.tags != 0)
     }
 
     fn is_forever(&self, rule: usize) -> bool {

@@ -1,11 +1,12 @@
 //! The ways to make a counterexample smaller, and their order.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::shrinker::{Counterexample, FAULTS_READABLE, Shrinker};
 use crate::Script;
-use crate::nemesis::{Fault, Mode, Schedule, Variation};
+use crate::nemesis::{Fault, Kind, Mode, Schedule, Variation};
+use crate::random::{Choices, Key};
 use crate::results::Attempt;
 use crate::trial::{Configured, Keep};
 
@@ -15,6 +16,22 @@ fn without(script: &Script, is_dropped: impl Fn(usize) -> bool) -> Script {
     script
 }
 
+/// At most `size` faults near one in time: any, or only those of its kind, or of its kind and link.
+fn drawn_set(faults: &[Fault], size: usize, choices: &Choices) -> Vec<usize> {
+    let first = choices.below(Key::named("first"), faults.len() as u64) as usize;
+    let (model, likeness) = (&faults[first], choices.below(Key::named("likeness"), 3));
+    let is_like = |it: &Fault| {
+        (likeness < 1 || it.label() == model.label())
+            && (likeness < 2
+                || (&it.target, &it.from, &it.to) == (&model.target, &model.from, &model.to))
+    };
+    let mut like: Vec<_> = (0..faults.len()).filter(|&place| is_like(&faults[place])).collect();
+    like.sort_by_key(|place| place.abs_diff(first));
+    like.truncate(size);
+    like.sort_unstable();
+    like
+}
+
 impl Shrinker {
     pub fn shrink(mut self) {
         // A part of the budget is held back, to end with the check that every fault is needed.
@@ -22,19 +39,24 @@ impl Shrinker {
         self.budget -= reserve;
         // This measures the counterexample, for the passes to compare with.
         self.adopt(self.best.clone(), 0);
-        if self.best.script.faults.len() > FAULTS_READABLE {
+        if self.is_unreadable() {
             self.end_after_witness();
             self.drop_last_faults();
         }
         self.drop_idle_faults();
+        let is_anchored = self.is_unreadable() && self.anchor_faults();
         self.drop_groups(|fault| fault.label().to_owned(), 2);
         self.drop_groups(
             |fault| format!("{:?}", (fault.label(), &fault.target, &fault.from, &fault.to)),
             0,
         );
-        if self.best.script.faults.len() > FAULTS_READABLE {
+        if self.is_unreadable() {
             self.drop_stretches(self.best.script.faults.len() / 8, 0);
-            self.cut_in_place_of_drops();
+            self.with_share(1, 2, Shrinker::cut_in_place_of_drops);
+            self.with_share(3, 4, Shrinker::thin_out);
+        }
+        if is_anchored {
+            self.number_faults();
         }
         self.drop_faults(0);
         self.simplify_workload(4);
@@ -84,22 +106,60 @@ impl Shrinker {
     /// A cut loses no more than drops may, so the run stays one that the scripts allow.
     fn cut_in_place_of_drops(&mut self) {
         const VARIANTS_MAX: u64 = 4_096;
-        if self.best.script.faults.len() <= FAULTS_READABLE {
+        let drops = self.best.script.faults.iter().filter(|it| it.kind == Kind::Drop);
+        if drops.count() <= FAULTS_READABLE {
             return;
         }
         let Some((traced, Schedule { script, .. })) = self.trace_of_best() else { return };
-        let (losses, best, whole) = (traced.losses(), self.best.clone(), self.budget);
+        let (losses, best) = (traced.losses(), self.best.clone());
         let scripts = (0..VARIANTS_MAX)
             .filter_map(|it| losses.blackouts(&script, &traced.history.roster, it));
-        self.budget = self.spent + whole.saturating_sub(self.spent) * 2 / 3;
-        let share = self.budget;
         self.adopt_first(
             scripts.map(|script| Counterexample { script, ..best.clone() }),
             0,
             usize::MAX,
         );
-        if self.budget == share {
-            self.budget = whole;
+    }
+
+    /// Names each step and message by its time, so that the others stay put when a fault goes. Idle faults go.
+    fn anchor_faults(&mut self) -> bool {
+        let Some(faults) = self.schedule_of_best().map(|it| it.anchored_faults()) else {
+            return false;
+        };
+        self.adopt_script(Script { faults, ..self.best.script.clone() }, 0)
+    }
+
+    /// Names them by their numbers again, as a failure file does.
+    fn number_faults(&mut self) {
+        if let Some(faults) = self.schedule_of_best().map(|it| it.script.faults) {
+            self.adopt_script(Script { faults, ..self.best.script.clone() }, 0);
+        }
+    }
+
+    /// In a run that hangs on its timing, a fault that cannot go now may well go later, or with others. So
+    /// this keeps drawing sets to drop, and makes them larger while that works. A set that comes up again
+    /// gets another timing.
+    fn thin_out(&mut self) {
+        const TRIES_A_SIZE: usize = 8;
+        let (mut size, mut tried) = (self.best.script.faults.len() / 8, BTreeSet::new());
+        while self.is_unreadable() && !self.is_spent() {
+            let (best, spent) = (self.best.clone(), self.spent);
+            let candidates = self.other_seeds().take(TRIES_A_SIZE).map(|other_seed| {
+                let set = drawn_set(&best.script.faults, size.max(1), &Choices::new(other_seed));
+                let script = without(&best.script, |fault| set.contains(&fault));
+                let seed = if tried.insert(set) { best.seed } else { other_seed };
+                Counterexample { script, seed, ..best.clone() }
+            });
+            if self.adopt_first(candidates, 0, usize::MAX).is_some() {
+                self.end_after_witness();
+                self.anchor_faults();
+                tried.clear();
+                size = (2 * size.max(1)).min(self.best.script.faults.len() / 2);
+            } else if self.spent == spent {
+                return;
+            } else {
+                size = if size > 1 { size / 2 } else { best.script.faults.len() / 4 };
+            }
         }
     }
 

@@ -44,6 +44,8 @@ pub(super) struct Shrinker {
     pub improvements: u64,
     pub spent: u64,
     pub budget: u64,
+    /// Where the present pass must stop spending.
+    pass_limit: u64,
     events_of_best: usize,
     cost_of_best: u64,
     /// The budget for a failure of few faults.
@@ -75,6 +77,7 @@ impl Shrinker {
             best,
             improvements: 0,
             spent: 0,
+            pass_limit: u64::MAX,
             events_of_best: 0,
             budget: options.shrink_budget.saturating_mul(stretch),
             identity,
@@ -87,7 +90,18 @@ impl Shrinker {
     }
 
     pub fn is_spent(&self) -> bool {
-        self.spent >= self.budget
+        self.spent >= self.budget.min(self.pass_limit)
+    }
+
+    pub fn is_unreadable(&self) -> bool {
+        self.best.script.faults.len() > FAULTS_READABLE
+    }
+
+    /// Lets a pass spend only so many parts of what is left.
+    pub fn with_share(&mut self, parts: u64, whole: u64, pass: fn(&mut Shrinker)) {
+        self.pass_limit = self.spent + self.budget.saturating_sub(self.spent) / whole * parts;
+        pass(self);
+        self.pass_limit = u64::MAX;
     }
 
     pub fn finish(self, is_minimal: bool) {
@@ -126,7 +140,7 @@ impl Shrinker {
         events_max: usize,
     ) -> Option<(T, Attempt, usize, u64)> {
         let width = if self.cost_of_best < STEPS_OF_A_LONG_RUN { 1 } else { self.heartbeats.len() };
-        while self.spent < limit.min(self.budget) {
+        while self.spent < limit && !self.is_spent() {
             let (labels, wave): (Vec<_>, Vec<_>) = tries
                 .by_ref()
                 .take(width)
@@ -159,7 +173,7 @@ impl Shrinker {
                 [first].into_iter().chain(others.into_iter().map(join)).collect()
             });
             for ((label, (_, attempt)), (cost, outcome)) in labels.into_iter().zip(wave).zip(runs) {
-                if self.spent >= limit.min(self.budget) {
+                if self.spent >= limit || self.is_spent() {
                     break;
                 }
                 self.spend(cost);
@@ -236,7 +250,7 @@ impl Shrinker {
         self.best = Counterexample { seed: attempt.seed, ..Rc::unwrap_or_clone(candidate) };
         (self.events_of_best, self.cost_of_best) = (events, cost);
         self.improvements += 1;
-        if self.is_stretched && self.best.script.faults.len() <= FAULTS_READABLE {
+        if self.is_stretched && !self.is_unreadable() {
             (self.is_stretched, self.budget) =
                 (false, self.spent + self.usual_budget.max(200 * cost));
         }

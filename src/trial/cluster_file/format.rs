@@ -22,6 +22,8 @@ pub(super) struct File {
     #[serde(alias = "shortest-sleep")]
     pub shortest_sleep: Option<Text>,
     pub processors: Option<Spanned<u32>>,
+    #[serde(default, alias = "clients-end")]
+    pub clients_end: bool,
     pub model: Option<Text>,
     pub consistency: Option<Text>,
     pub independent: Option<Spanned<bool>>,

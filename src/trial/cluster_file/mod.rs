@@ -12,7 +12,7 @@ use serde_json::{Map, Value};
 use self::read::{Cluster, Source};
 use super::workload::AnyWorkload;
 use crate::Error;
-use crate::check::{Checker, Rules, Verdict};
+use crate::check::{Checker, ClientsEnd, Rules, Verdict};
 use crate::history::{EventKind, History};
 use crate::sim::{KEYED, Reaction, Setup};
 
@@ -60,6 +60,9 @@ impl ClusterFile {
         cluster.window(*window).settle(*settle).linger(LINGER).site(site.clone());
         latency.iter().for_each(|latency| _ = cluster.latency(latency.clone()));
         rules.iter().for_each(|rules| _ = cluster.check(Model(rules.clone())));
+        if self.source.file.clients_end {
+            cluster.check(ClientsEnd);
+        }
         let mut declared = Vec::new();
         for role in roles {
             cluster.commands(role.name, role.is_client, role.commands.clone());
