@@ -1,10 +1,13 @@
 """Writes docs/bugs.md from the `bugs.toml` files and the stored failures. Build first."""
 
+import argparse
+import itertools
 import json
 import shlex
 import subprocess
 import sys
 import tempfile
+from typing import Any
 
 from catalogue import EXAMPLES, Bug, bugs, tables
 
@@ -14,22 +17,35 @@ HEAD = """<!-- examples/bugs/page.py writes this page. -->
 # Bugs in real systems
 
 misrule found each of these with general properties. Run a command in the folder that its entry
-links to. CI replays each stored failure. [Performance](performance.md#published-bugs) has the time
-that it takes to find the published ones.
+links to, or give `replay` and the stored file in place of `run` and its arguments. CI replays each
+stored failure. [Performance](performance.md#published-bugs) has the time that it takes to find the
+published ones.
 
 We have not reported the new ones to their makers. A search for a report was of a stored copy of the
 tracker, which may lack recent threads.
 """
+HUNTS_HEAD = """
+## Hunts
+
+A hunt is a long sweep of one release. The arguments follow `run`, and the crates had their debug
+assertions on. Which run a seed gives changes with the search, so a command may now meet other runs.
+"""
+# By status: the title of its section, and its word in the overview.
+SECTIONS = {
+    "found": ("In the newest releases that we could run", "Open"),
+    "outdated": ("In an older release", "Not seen in the newest"),
+    "published": ("Fixed by their makers", "Fixed in {fixed}"),
+}
 
 
-def schedule(bug: Bug) -> str:
+def schedule(bug: Bug, profile: str) -> str:
     if "package" not in bug.fields:
         return (
             "The script in the command. No failure is stored, since it would name its host's files."
         )
     stored = f"failures/{bug['id']}.json"
     with tempfile.TemporaryDirectory() as out:
-        command = [str(bug.program("debug")), "replay", stored, "--json", "--out", out]
+        command = [str(bug.program(profile)), "replay", stored, "--json", "--out", out]
         replay = subprocess.run(command, cwd=bug.folder, capture_output=True, check=False)
     faults = [rule["fault"] for rule in json.loads(replay.stdout)["rules"]]
     more = [f"and {len(faults) - FAULTS_LISTED} more"] if len(faults) > FAULTS_LISTED else []
@@ -37,7 +53,7 @@ def schedule(bug: Bug) -> str:
     return f"{words} ([file](../examples/{bug.folder.name}/{stored}))"
 
 
-def entry(bug: Bug) -> str:
+def entry(bug: Bug, profile: str) -> str:
     fixed = f", fixed in {bug['fixed']}" if "fixed" in bug.fields else ""
     package = bug.fields.get("package")
     program = f"cargo run --manifest-path {package}/Cargo.toml --" if package else "misrule"
@@ -45,7 +61,7 @@ def entry(bug: Bug) -> str:
     rows = {
         "Release": f"{bug['system']} {bug['faulty']}{fixed}",
         "Property": f"`{bug['property']}`",
-        "Shrunk schedule": schedule(bug),
+        "Shrunk schedule": schedule(bug, profile),
         "Command": f"`{program} run {shlex.join(bug['run'])}`, in {place}",
         "Report": bug["report"],
         "Confirmed": bug["confirmed"],
@@ -55,27 +71,50 @@ def entry(bug: Bug) -> str:
 
 
 def hunts() -> str:
-    text = "\n## Hunts\n\nThe crates had their debug assertions on. The arguments follow `run`.\n\n"
-    text += "| Release | CPU minutes | Runs | Arguments | Result |\n|---|---|---|---|---|\n"
-    for _, hunt in sorted(tables("hunt"), key=lambda it: it[1]["system"].lower()):
-        release, run = f"{hunt['system']} {hunt['release']}", shlex.join(hunt["run"])
-        size = f"{hunt['cpu_minutes']} | {hunt['runs']:,}"
-        text += f"| {release} | {size} | `{run}` | {hunt['result']} |\n"
+    text = HUNTS_HEAD
+    listed = sorted((hunt for _, hunt in tables("hunt")), key=release_of)
+    for release, group in itertools.groupby(listed, release_of):
+        own = list(group)
+        minutes, runs = (sum(hunt[key] for hunt in own) for key in ["cpu_minutes", "runs"])
+        text += f"\n### {release}: {minutes:.0f} CPU minutes, {runs:,} runs\n\n"
+        text += "| CPU minutes | Runs | Arguments | Result |\n|---|---|---|---|\n"
+        for hunt in own:
+            size = f"{hunt['cpu_minutes']} | {hunt['runs']:,}"
+            text += f"| {size} | `{shlex.join(hunt['run'])}` | {hunt['result']} |\n"
     return text
 
 
-def page() -> str:
-    text = HEAD
-    for status, title in [
-        ("found", "In the newest releases that we could run"),
-        ("published", "Fixed by their makers"),
-    ]:
-        text += f"\n## {title}\n" + "".join(entry(bug) for bug in bugs() if bug["status"] == status)
+def release_of(hunt: dict[str, Any]) -> str:
+    return f"{hunt['system']} {hunt['release']}"
+
+
+def overview() -> str:
+    text = "\n| Bug | Release | Property | State |\n|---|---|---|---|\n"
+    for status, (_, state) in SECTIONS.items():
+        for bug in (it for it in bugs() if it["status"] == status):
+            name, release = f"[{bug['id']}](#{bug['id']})", f"{bug['system']} {bug['faulty']}"
+            text += f"| {name} | {release} | `{bug['property']}` | {state.format(**bug.fields)} |\n"
+    return text
+
+
+def page(profile: str) -> str:
+    text = HEAD + overview()
+    for status, (title, _) in SECTIONS.items():
+        entries = (entry(bug, profile) for bug in bugs() if bug["status"] == status)
+        text += f"\n## {title}\n" + "".join(entries)
     return text + hunts()
 
 
-if __name__ == "__main__":
-    if sys.argv[1:] != ["--check"]:
-        PAGE.write_text(page())
-    elif PAGE.read_text() != page():
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--check", action="store_true", help="only say if the page is out of date")
+    parser.add_argument("--profile", default="debug", help="the folder of the build to replay with")
+    options = parser.parse_args()
+    if not options.check:
+        PAGE.write_text(page(options.profile))
+    elif PAGE.read_text() != page(options.profile):
         sys.exit(f"{PAGE} is out of date; run {sys.argv[0]}")
+
+
+if __name__ == "__main__":
+    main()

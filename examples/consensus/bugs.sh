@@ -19,7 +19,7 @@ bugs() {
     python3 -c '
 import tomllib
 for bug in tomllib.load(open("bugs.toml", "rb"))["bug"]:
-    print(bug["id"], bug["status"], bug["package"], bug["property"], *bug["run"])'
+    print(bug["id"], "rare" if bug.get("is_rare") else bug["status"], bug["package"], bug["property"], *bug["run"])'
 }
 
 # Each stored failure still fails, and the newest releases have the fixes. Takes the package that has the

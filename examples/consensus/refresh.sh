@@ -7,10 +7,9 @@ cd "$(dirname "$0")"
 build
 out=$(mktemp -d)
 trap 'rm -r "$out"' EXIT
-bugs | while read -r id _ package property run; do
+bugs | while read -r id status package property run; do
     [[ $# -eq 0 || " $* " == *" $id "* ]] || continue
-    # Its command meets `openraft-purge-before-snapshot` long before it, under the same property.
-    [[ $id != openraft-snapshot-hole ]] || continue
+    [[ $status != rare ]] || continue
     read -ra run <<<"$run"
     # A panic from another bug may stop the sweep first, which then goes on after it.
     seed=-1

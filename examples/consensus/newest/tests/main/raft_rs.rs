@@ -1,14 +1,22 @@
 //! Servers of the raft crate, on its own storage.
 
-use raft::eraftpb::{Message, MessageType};
+use raft::eraftpb::{
+    ConfChangeSingle, ConfChangeTransition, ConfChangeType, ConfChangeV2, Message, MessageType,
+};
 use raft::storage::MemStorage;
 use raft::{Config, RawNode};
 
 type Server = RawNode<MemStorage>;
 
 fn server(id: u64, batch_append: bool) -> Server {
-    let config = Config { id, batch_append, max_size_per_msg: 1 << 20, ..Config::default() };
-    let storage = MemStorage::new_with_conf_state(([1, 2, 3], []));
+    server_among(
+        (vec![1, 2, 3], vec![]),
+        Config { id, batch_append, max_size_per_msg: 1 << 20, ..Config::default() },
+    )
+}
+
+fn server_among(voters_and_learners: (Vec<u64>, Vec<u64>), config: Config) -> Server {
+    let storage = MemStorage::new_with_conf_state(voters_and_learners);
     RawNode::new(&config, storage, &slog::Logger::root(slog::Discard, slog::o!())).unwrap()
 }
 
@@ -82,4 +90,26 @@ fn an_election_timeout_while_a_snapshot_is_being_written_panics() {
     for _ in 0..Config::default().max_election_tick() {
         follower.tick();
     }
+}
+
+#[test]
+fn a_lone_voter_in_a_joint_configuration_answers_no_read() {
+    let mut leader = server_among((vec![1], vec![2]), Config::new(1));
+    leader.campaign().unwrap();
+    flush(&mut leader);
+    let is_answered = |leader: &mut Server, id: u8| {
+        leader.read_index(vec![id]);
+        (0..100).for_each(|_| _ = leader.tick());
+        leader.raft.read_states.iter().any(|it| it.request_ctx == [id])
+    };
+    assert!(is_answered(&mut leader, 1));
+
+    let mut removal = ConfChangeSingle::default();
+    (removal.change_type, removal.node_id) = (ConfChangeType::RemoveNode, 2);
+    let mut change = ConfChangeV2::default();
+    (change.transition, change.changes) = (ConfChangeTransition::Explicit, vec![removal].into());
+    leader.apply_conf_change(&change).unwrap();
+
+    assert!(!is_answered(&mut leader, 2));
+    assert_eq!(leader.raft.state, raft::StateRole::Leader);
 }
