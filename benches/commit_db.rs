@@ -10,7 +10,6 @@ use tabled::settings::Style;
 /// Simulated seconds, processor seconds, and peak megabytes.
 fn measure(locks: &str, seconds: u64) -> (f64, f64, f64) {
     let out = tempfile::tempdir().expect("a temporary folder");
-    // Seed 0 would be run twice, to check determinism.
     let settings =
         format!("--seeds 1..2 --set mpl=200 --set locks={locks} --set duration={seconds}s");
     let output = Command::new("time")
@@ -23,7 +22,8 @@ fn measure(locks: &str, seconds: u64) -> (f64, f64, f64) {
     assert_eq!(summary["verdict"], "holds");
     let usage = String::from_utf8_lossy(&output.stderr);
     let usage: Vec<f64> = usage.split_whitespace().filter_map(|word| word.parse().ok()).collect();
-    let simulated = summary["simulated_ms"].as_f64().expect("the simulated time") / 1000.0;
+    // A campaign makes its first run twice, to check determinism, and its summary counts one.
+    let simulated = 2.0 * summary["simulated_ms"].as_f64().expect("the simulated time") / 1000.0;
     (simulated, usage[0] + usage[1], usage[2] / 1024.0)
 }
 

@@ -29,6 +29,8 @@ violates "$misrule" run "$servers/redis.toml" --nemesis partition --seeds 20 --f
 violates "$misrule" replay misrule-out/*redis/failures --cluster "$servers/redis.toml" --json
 # Debian 12's nats-server, 2.9.10, loses acknowledged messages after such a pause.
 violates "$misrule" run "$servers/nats.toml" --nemesis "$servers/nats-pause.toml" --seeds 20 --fail-fast --no-shrink
+# It acknowledges before it syncs, and has no setting to change that.
+violates "$misrule" run "$servers/nats.toml" --nemesis "$servers/nats-power.toml" --seeds 10 --fail-fast --no-shrink
 
 "$misrule" new mine --cluster
 "$misrule" run mine/cluster.toml --nemesis chaos --seeds 4

@@ -32,7 +32,7 @@ assertions on. Which run a seed gives changes with the search, so a command may 
 """
 # By status: the title of its section, and its word in the overview.
 SECTIONS = {
-    "found": ("In the newest releases that we could run", "Open"),
+    "found": ("In the newest releases that we could run", "In the newest that we ran"),
     "outdated": ("In an older release", "Not seen in the newest"),
     "published": ("Fixed by their makers", "Fixed in {fixed}"),
 }
