@@ -16,13 +16,14 @@ use super::Types;
 type Sent<T, E = RaftError<u64>> = Result<T, RPCError<u64, EmptyNode, E>>;
 type Request = AppendEntriesRequest<Types>;
 type Answer = AppendEntriesResponse<u64>;
+type Answers = Arc<Mutex<mpsc::UnboundedReceiver<Answer>>>;
 
 #[derive(Clone)]
 pub struct Peers {
     /// No later entry reaches them.
     last_heard: u64,
     /// The lines to server 2's puppeteer, if it has one.
-    strings: Option<(mpsc::UnboundedSender<Request>, Arc<Mutex<mpsc::UnboundedReceiver<Answer>>>)>,
+    strings: Option<(mpsc::UnboundedSender<Request>, Answers)>,
 }
 
 /// Sees the appends that reach server 2, and gives its answers.
