@@ -64,8 +64,9 @@ fn plain(load: Load) {
         builder.rng_seed(seed).min_message_latency(LATENCY).max_message_latency(LATENCY);
         let mut sim = builder.simulation_duration(Duration::MAX).build();
         sim.host("server", on_turmoil::server);
-        (0..load.clients)
-            .for_each(|index| sim.client(format!("client-{index}"), on_turmoil::client(load)));
+        for index in 0..load.clients {
+            sim.client(format!("client-{index}"), on_turmoil::client(load));
+        }
         sim.run().expect("no host fails");
     }
 }

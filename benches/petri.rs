@@ -56,6 +56,8 @@ fn main() -> std::io::Result<()> {
     assert_eq!(answer["markings"], markings);
     println!("{markings} markings, {} edges: {ours:.1?}", answer["edges"]);
     println!("{:.2} times the plain search's time", ours.as_secs_f64() / plain.as_secs_f64());
-    peak.into_iter().for_each(|kib| println!("peak memory: {} MB", kib * 1024 / 1_000_000));
+    if let Some(kib) = peak {
+        println!("peak memory: {} MB", kib * 1024 / 1_000_000);
+    }
     Ok(())
 }

@@ -41,7 +41,9 @@ fn plain(runs: u64, calls: u64) {
             .simulation_duration(Duration::MAX)
             .build();
         sim.host("server", server);
-        (0..CLIENTS).for_each(|index| sim.client(format!("client-{index}"), client(calls)));
+        for index in 0..CLIENTS {
+            sim.client(format!("client-{index}"), client(calls));
+        }
         sim.run().expect("no host fails");
     }
 }

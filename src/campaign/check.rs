@@ -135,7 +135,9 @@ fn judge_operations(file: String, log: &Log, rules: &[Rules]) -> Result<CheckedF
         }
         let (excerpt, positions) = log.excerpt(&shown);
         let new_index = |old: usize| positions.partition_point(|&position| position < old);
-        violation.witness.iter_mut().for_each(|event| *event = new_index(*event));
+        for event in &mut violation.witness {
+            *event = new_index(*event);
+        }
         violation.evidence = violation.evidence.take().map(|it| it.renumbered(new_index));
         excerpt
     } else {

@@ -135,7 +135,9 @@ impl<'a> Graph<'a> {
         }
         self.aborted.insert(owner);
         self.waits.remove(owner);
-        self.holds.values_mut().for_each(|holders| _ = holders.remove(owner));
+        for holders in self.holds.values_mut() {
+            holders.remove(owner);
+        }
     }
 
     fn judge(&self, victim: &[&'a str], cycle: &[&'a str]) -> Truth {
@@ -219,8 +221,12 @@ impl Checker for Detection {
                 }
                 EventKind::Crash { .. } => {
                     let survives = |event: usize| history.events[event].node != Some(node);
-                    graph.waits.values_mut().for_each(|it| it.retain(|_, event| survives(*event)));
-                    graph.holds.values_mut().for_each(|it| it.retain(|_, event| survives(*event)));
+                    for waits in graph.waits.values_mut() {
+                        waits.retain(|_, event| survives(*event));
+                    }
+                    for holders in graph.holds.values_mut() {
+                        holders.retain(|_, event| survives(*event));
+                    }
                 }
                 EventKind::Note(topic, value) if topic == Detection::ABORT => {
                     let Some(aborted) = read_names(value) else { return unreadable(topic, value) };
@@ -311,7 +317,9 @@ mod tests {
     fn noted(lines: &[&[&'static str]], notes: &[EventKind]) -> History {
         let mut history = history(&lines.concat());
         let places = history.events.iter_mut().filter(|event| event.kind == EventKind::Start);
-        places.zip(notes).for_each(|(event, note)| event.kind = note.clone());
+        for (event, note) in places.zip(notes) {
+            event.kind = note.clone();
+        }
         history
     }
 

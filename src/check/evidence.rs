@@ -76,7 +76,9 @@ impl Evidence {
     pub fn renumbered(mut self, new_index: impl Fn(usize) -> usize) -> Evidence {
         match &mut self {
             Evidence::Order { legal, stuck } => {
-                legal.iter_mut().chain([stuck]).for_each(|event| *event = new_index(*event));
+                for event in legal.iter_mut().chain([stuck]) {
+                    *event = new_index(*event);
+                }
             }
             Evidence::Overdue { invoked, .. } => *invoked = new_index(*invoked),
             Evidence::Cycle(edges) => {

@@ -48,12 +48,15 @@ fn topics<'a>(operations: &'a [Operation<'a>]) -> BTreeMap<&'a Value, Topic<'a>>
         }
         let offsets = |map| entries(map).iter().filter_map(|(key, at)| Some((key, at.as_int()?)));
         match (operation.f, operation.status) {
-            ("commit_offsets", Status::Ok | Status::Info) => offsets(operation.input)
-                .for_each(|(key, at)| topics.entry(key).or_default().commits.push((at, operation))),
+            ("commit_offsets", Status::Ok | Status::Info) => {
+                for (key, at) in offsets(operation.input) {
+                    topics.entry(key).or_default().commits.push((at, operation));
+                }
+            }
             ("list_committed_offsets", Status::Ok) => {
-                offsets(operation.output).for_each(|(key, at)| {
-                    topics.entry(key).or_default().listings.push((at, operation))
-                })
+                for (key, at) in offsets(operation.output) {
+                    topics.entry(key).or_default().listings.push((at, operation));
+                }
             }
             _ => {}
         }

@@ -144,7 +144,9 @@ impl Log {
             }
             end_event(&mut text, &mut index);
         }
-        remarks.for_each(|remark| remark.write(&mut text, &mut index));
+        for remark in remarks {
+            remark.write(&mut text, &mut index);
+        }
         text
     }
 

@@ -175,7 +175,9 @@ mod tests {
                 let log = Log::read("h", (" ".repeat(padding) + text).as_bytes()).unwrap();
                 (log.to_edn(), log.entries[0].lines)
             };
-            (0..text.len()).for_each(|cut| assert_eq!(read((64 << 10) - cut), read(0), "{cut}"));
+            for cut in 0..text.len() {
+                assert_eq!(read((64 << 10) - cut), read(0), "{cut}");
+            }
         }
     }
 

@@ -151,7 +151,9 @@ impl Tape {
         match value {
             Value::List(items) | Value::Set(items) => items.iter().for_each(|v| _ = self.push(v)),
             Value::Map(entries) => {
-                entries.iter().flat_map(|(k, v)| [k, v]).for_each(|v| _ = self.push(v));
+                for v in entries.iter().flat_map(|(k, v)| [k, v]) {
+                    self.push(v);
+                }
             }
             _ => {}
         }

@@ -37,7 +37,9 @@ pub(super) fn import_all(store: &Store, archives: &[String]) -> Result<Vec<Vec<O
                     "it has several images, so `{name}=` cannot name one"
                 )));
             }
-            offers.iter_mut().for_each(|offer| offer.names.insert(0, name.to_owned()));
+            for offer in &mut offers {
+                offer.names.insert(0, name.to_owned());
+            }
         }
         for offer in offers.iter().filter(is_ours) {
             let naming = Naming { digest: offer.digest.clone(), source: None };

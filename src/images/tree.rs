@@ -269,7 +269,9 @@ impl Tree {
 
     /// Call it after the last layer.
     pub(super) fn count_links(&mut self) {
-        self.nodes.iter_mut().skip(1).for_each(|node| node.links = 0);
+        for node in self.nodes.iter_mut().skip(1) {
+            node.links = 0;
+        }
         let mut left = vec![Tree::ROOT];
         while let Some(folder) = left.pop() {
             let Content::Folder(entries) = &self[folder].content else { continue };

@@ -293,7 +293,9 @@ impl Kernel {
         }
         if !file.waiters.is_empty() {
             let mut waiters = std::mem::take(&mut file.waiters);
-            waiters.drain(..).for_each(|thread| self.wake(thread));
+            for thread in waiters.drain(..) {
+                self.wake(thread);
+            }
             self.file(id).waiters = waiters;
         }
         for place in 0..watchers {

@@ -302,10 +302,9 @@ impl Kernel {
 
     /// Call it before any process starts.
     pub fn restore(&mut self, prepared: &Prepared) {
-        self.machines
-            .iter_mut()
-            .zip(&prepared.disks)
-            .for_each(|(machine, disk)| machine.disk = disk.clone());
+        for (machine, disk) in self.machines.iter_mut().zip(&prepared.disks) {
+            machine.disk = disk.clone();
+        }
         self.timeline.origin = prepared.now;
         for path in &prepared.host_files {
             self.options.host.note_read(path.as_ref());

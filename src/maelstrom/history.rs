@@ -55,9 +55,9 @@ fn nemesis(test: &Test, history: &History) -> Vec<Remark> {
                 }
             }
             EventKind::Repair(index) => {
-                open.remove(index)
-                    .into_iter()
-                    .for_each(|kind| remark(event.time, &format!("stop-{kind}"), Value::Nil));
+                if let Some(kind) = open.remove(index) {
+                    remark(event.time, &format!("stop-{kind}"), Value::Nil);
+                }
             }
             _ => {}
         }

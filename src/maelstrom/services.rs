@@ -165,7 +165,9 @@ mod tests {
     #[test]
     fn seq_kv_is_stale_for_others_but_never_goes_back() {
         let state = &mut State::default();
-        (1..=3).for_each(|value| _ = ask(state, "seq-kv", "n0", write(value), &[]));
+        for value in 1..=3 {
+            _ = ask(state, "seq-kv", "n0", write(value), &[]);
+        }
         assert_eq!(ask(state, "seq-kv", "n0", read(), &[])["value"], 3);
         assert_eq!(ask(state, "seq-kv", "n1", read(), &[])["code"], 20);
         assert_eq!(ask(state, "seq-kv", "n1", read(), &[2])["value"], 2);

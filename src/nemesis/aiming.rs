@@ -1,10 +1,11 @@
 //! A concrete fault, moved to other steps of a run.
 
 use super::amount::{Nth, Range};
-use super::fault::{Fault, Names, Trigger};
+use super::fault::Fault;
 use super::keyword::{Kind, Unsynced};
 use super::placement::{Opportunity, Site};
 use super::schedule::Schedule;
+use super::shorthand::{Names, Trigger};
 use crate::{Roster, Time};
 
 impl Schedule {

@@ -51,8 +51,7 @@ impl Schedule {
             let mut fault = fault.clone();
             if let Some(Anchor { from, nth }) = *anchor {
                 fault.at = Some(Span::of_nanos(from.as_nanos()));
-                let count = fault.on.as_mut().map_or(&mut fault.nth, |on| &mut on.nth);
-                *count = Some(Range::exactly(Nth::Count(nth as i64)));
+                *fault.count_mut() = Some(Range::exactly(Nth::Count(nth as i64)));
             }
             fault
         };

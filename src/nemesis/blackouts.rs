@@ -6,9 +6,10 @@
 use std::collections::BTreeMap;
 
 use super::amount::{Lasts, Span};
-use super::fault::{Fault, Names};
+use super::fault::Fault;
 use super::keyword::Kind;
 use super::script::Script;
+use super::shorthand::Names;
 use crate::random::{Choices, Key};
 use crate::{NodeId, Roster, Time};
 

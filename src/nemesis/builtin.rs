@@ -44,6 +44,7 @@ impl Script {
     pub(crate) fn fit_for_programs(&mut self) {
         if std::mem::take(&mut self.is_plain_chaos) {
             self.faults.extend(Script::built_in("threads").into_iter().flat_map(|it| it.faults));
+            self.has_unasked_faults = true;
         }
     }
 }

@@ -2,8 +2,9 @@
 
 use serde::{Deserialize, Deserializer};
 
-use super::fault::{Fault, Flaw, Names};
+use super::fault::{Fault, Flaw};
 use super::keyword::{Kind, Strategy};
+use super::shorthand::Names;
 use super::{Script, Sending};
 use crate::error::unknown;
 use crate::random::{Choices, Key};

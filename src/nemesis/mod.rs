@@ -21,6 +21,7 @@ mod retimed;
 mod schedule;
 mod script;
 mod select;
+mod shorthand;
 mod simpler;
 mod swarm;
 mod wording;

@@ -6,8 +6,9 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 use super::amount::{Lasts, Nth, Range, Span};
 use super::director::Point;
-use super::fault::{Fault, Names, Shape, Trigger};
+use super::fault::Fault;
 use super::keyword::{Kind, Step, Unsynced};
+use super::shorthand::{Names, Shape, Trigger};
 use super::{Schedule, Script};
 use crate::error::unknown;
 use crate::wording::{Interned, read_interned};

@@ -6,11 +6,12 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::amount::{Lasts, Nth, Range, Span};
 use super::census::{Census, Places, Pool};
-use super::fault::{Fault, Flaw, Names, Trigger};
+use super::fault::{Fault, Flaw};
 use super::keyword::{Kind, Step};
 use super::patterns::{Matched, Patterns};
 use super::script::{Script, Skip};
 use super::select::{Selection, Standing};
+use super::shorthand::{Names, Trigger};
 use super::swarm::Timing;
 use crate::error::unknown;
 use crate::random::Key;

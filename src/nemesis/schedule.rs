@@ -7,9 +7,10 @@ use serde::{Deserialize, Serialize};
 use super::amount::{Drift, Lasts, Nth, Range, Span};
 use super::anchors::{Anchor, Rhythm};
 use super::director::{Point, Sending};
-use super::fault::{Fault, Names, Shape, Trigger};
+use super::fault::Fault;
 use super::keyword::{DiskMode, Kind, Step, Unsynced};
 use super::script::{Script, Skip};
+use super::shorthand::{Names, Shape, Trigger};
 use crate::{NodeId, Roster, Time};
 
 /// A fault on nodes or links, with everything drawn.

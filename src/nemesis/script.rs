@@ -63,6 +63,9 @@ pub struct Script {
     /// Whether it is the built-in `chaos`, and has yet to be given the faults on threads.
     #[serde(skip)]
     pub(crate) is_plain_chaos: bool,
+    /// Whether it has been given those.
+    #[serde(skip)]
+    pub(crate) has_unasked_faults: bool,
     #[serde(default, rename = "fault")]
     pub(crate) faults: Vec<Fault>,
     #[serde(default, rename = "skip", skip_serializing_if = "Vec::is_empty")]

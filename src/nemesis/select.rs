@@ -1,9 +1,9 @@
 //! From the names in a script to nodes: who is watched, who is hit, and how a partition divides them.
 
-use super::fault::Names;
 use super::keyword::Pattern;
 use super::plan::Stage;
 use super::schedule::Cut;
+use super::shorthand::Names;
 use crate::NodeId;
 use crate::error::unknown;
 use crate::random::{Choices, Key};
@@ -182,7 +182,9 @@ pub(super) fn divide(
         }
         Pattern::Isolate | Pattern::Bridge | Pattern::Ring => vec![victims, others],
     };
-    groups.iter_mut().for_each(|group: &mut Vec<NodeId>| group.sort_unstable());
+    for group in &mut groups {
+        group.sort_unstable();
+    }
     Some(Cut::Groups(groups))
 }
 

@@ -27,7 +27,7 @@ impl Fault {
     /// The same fault, so many of its messages or steps later.
     pub(crate) fn postponed(&self, steps: i64) -> Fault {
         let mut fault = self.clone();
-        let count = fault.on.as_mut().map_or(&mut fault.nth, |on| &mut on.nth);
+        let count = fault.count_mut();
         if let Some(Range { low: Nth::Count(nth), .. }) = *count {
             *count = Some(Range::exactly(Nth::Count(nth.saturating_add(steps))));
         }
@@ -147,7 +147,9 @@ impl Script {
                 None => self.skips.push(skip.clone()),
             }
         }
-        self.skips.iter_mut().for_each(|skip| skip.nth.sort_unstable());
+        for skip in &mut self.skips {
+            skip.nth.sort_unstable();
+        }
         self
     }
 }

@@ -3,8 +3,9 @@
 use std::fmt;
 
 use super::amount::{Amount, Lasts, Nth, Span};
-use super::fault::{Fault, Names, Shape, Trigger};
+use super::fault::Fault;
 use super::keyword::{Kind, Step, Unsynced};
+use super::shorthand::{Names, Shape, Trigger};
 use crate::time::rounded;
 
 impl fmt::Display for Names {

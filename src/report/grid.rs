@@ -113,11 +113,15 @@ pub(super) fn text(grid: &GridResults, program: &str) -> String {
     let titles = grid.titles();
     let mut builder = Builder::new();
     builder.push_record(grid.header(titles.clone()));
-    grid.points.iter().for_each(|point| builder.push_record(point.row(&titles)));
+    for point in &grid.points {
+        builder.push_record(point.row(&titles));
+    }
     let mut table = builder.build();
     table.with(Style::psql()).modify(Columns::new(grid.axes.len() + 1..), Alignment::right());
     let mut text = String::new();
-    table.to_string().lines().for_each(|line| _ = writeln!(text, "{}", line.trim_end()));
+    for line in table.to_string().lines() {
+        _ = writeln!(text, "{}", line.trim_end());
+    }
     if !titles.is_empty() {
         text += "\nEach figure is the mean over seeds ± its 95% confidence interval.\n";
     }
@@ -130,7 +134,9 @@ pub(super) fn text(grid: &GridResults, program: &str) -> String {
         }
     }
     let _ = write!(text, "\nVerdict: {}\n", grid.verdict());
-    grid.reasons().iter().for_each(|reason| _ = writeln!(text, "  {}", with_stacks(reason, "")));
+    for reason in &grid.reasons() {
+        _ = writeln!(text, "  {}", with_stacks(reason, ""));
+    }
     text
 }
 

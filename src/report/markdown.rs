@@ -38,7 +38,9 @@ pub(super) fn summary(overview: &Overview) -> String {
         let _ =
             write!(text, "\n**{}:** {}", literal(&problem.title), paragraph(&problem.explanation));
         // An indented block has no fence that a file's name could close.
-        problem.command.iter().for_each(|command| _ = write!(text, "\n    {command}\n"));
+        if let Some(command) = &problem.command {
+            _ = write!(text, "\n    {command}\n");
+        }
     }
     for reason in &overview.reasons {
         let _ = write!(text, "\n**Unknown:** {}", paragraph(reason));

@@ -99,7 +99,9 @@ impl<'a> Outline<'a> {
         for event in story(traced) {
             outline.ranks[event] = (Rank::Story, 0);
         }
-        witness.iter().for_each(|&event| outline.ranks[event] = (Rank::Witness, 0));
+        for &event in witness {
+            outline.ranks[event] = (Rank::Witness, 0);
+        }
         outline
     }
 

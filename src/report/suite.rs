@@ -58,10 +58,14 @@ pub(super) fn text(suite: &SuiteResults) -> String {
         let CaseResult { id, file, line, expected, .. } = case;
         let _ =
             writeln!(text, "\n{}", printable(&format!("{file}:{line}: {id} expects: {expected}")));
-        case.shortfalls.iter().for_each(|why| _ = writeln!(text, "  {}", printable(why)));
+        for why in &case.shortfalls {
+            _ = writeln!(text, "  {}", printable(why));
+        }
     }
     let _ = writeln!(text, "\n{}", suite.headline());
-    suite.reasons().iter().for_each(|reason| _ = writeln!(text, "  {}", with_stacks(reason, "")));
+    for reason in &suite.reasons() {
+        _ = writeln!(text, "  {}", with_stacks(reason, ""));
+    }
     text
 }
 

@@ -18,7 +18,9 @@ pub(crate) fn table<const N: usize>(
 ) -> String {
     let mut builder = Builder::new();
     builder.push_record(header);
-    rows.into_iter().for_each(|row| builder.push_record(row.map(|cell| printable(&cell))));
+    for row in rows {
+        builder.push_record(row.map(|cell| printable(&cell)));
+    }
     let mut table = builder.build();
     table.with(Style::psql()).modify(Columns::new(N - numbers..), Alignment::right());
     table.to_string().lines().fold(String::new(), |text, line| text + line.trim_end() + "\n")
@@ -48,7 +50,9 @@ pub(crate) fn results_with(summary: &Summary, replay: &dyn Fn(&Failure) -> Strin
         });
         let _ = write!(text, "\n{}", table(["fault", "injected", "effective"], 2, faults));
     }
-    availability(summary).iter().for_each(|sentence| _ = writeln!(text, "\n{sentence}"));
+    for sentence in &availability(summary) {
+        _ = writeln!(text, "\n{sentence}");
+    }
     if !summary.tally.measurements.is_empty() {
         let rows = summary.tally.measurements.iter();
         let rows = rows.map(|it| [it.title(), it.text(), it.sums.runs.to_string()]);
@@ -58,7 +62,9 @@ pub(crate) fn results_with(summary: &Summary, replay: &dyn Fn(&Failure) -> Strin
         let schedules = counted(coverage.schedules, "schedule");
         let skipped = counted(coverage.equivalent, "equivalent placement");
         let _ = writeln!(text, "\nCovered {schedules}, and skipped {skipped}. Left out:");
-        coverage.left_out.iter().for_each(|gap| _ = writeln!(text, "  {gap}"));
+        for gap in &coverage.left_out {
+            _ = writeln!(text, "  {gap}");
+        }
     }
     for failure in &summary.tally.failures {
         let _ = write!(
@@ -73,7 +79,9 @@ pub(crate) fn results_with(summary: &Summary, replay: &dyn Fn(&Failure) -> Strin
             replay(failure),
         );
     }
-    summary.engine.caveat().iter().for_each(|caveat| _ = writeln!(text, "\nNote: {caveat}."));
+    if let Some(caveat) = summary.engine.caveat() {
+        _ = writeln!(text, "\nNote: {caveat}.");
+    }
     let _ = write!(text, "\nVerdict: {} (digest {})\n", ruling.verdict, hex(summary.tally.digest));
     // A run that was cut short gives every property the same reason, whose stacks are shown once.
     for (place, reason) in ruling.reasons.iter().enumerate() {

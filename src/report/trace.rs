@@ -209,7 +209,9 @@ impl Trace {
     /// Only these events.
     pub fn excerpt(history: &History, witness: &[usize], events: &[usize]) -> Trace {
         let mut kept = vec![false; history.events.len()];
-        events.iter().for_each(|event| kept[*event] = true);
+        for event in events {
+            kept[*event] = true;
+        }
         Trace { changes: Vec::new(), ..Trace::of_events(history, witness, &kept, 1) }
     }
 

@@ -102,7 +102,9 @@ impl GridResults {
     pub fn json(&self) -> Value {
         let mut all = self.summaries().cloned();
         let mut total = all.next().unwrap_or_default();
-        all.for_each(|summary| total.join(summary));
+        for summary in all {
+            total.join(summary);
+        }
         // Each point has been judged alone, and a mean over different settings means nothing.
         let scope = std::mem::replace(&mut total.scope, Scope::Part);
         total.tally.measurements.clear();

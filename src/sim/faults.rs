@@ -94,10 +94,9 @@ impl World {
             let has_unsynced = self.nodes[node.index()].disk.has_unsynced();
             let point =
                 Point { node, step, name: word.text, key: word.key, kind, has_unsynced, matched };
-            self.director
-                .reach(point, self.now)
-                .into_iter()
-                .for_each(|injection| self.inject(injection));
+            for injection in self.director.reach(point, self.now) {
+                self.inject(injection);
+            }
         }
     }
 

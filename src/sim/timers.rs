@@ -75,7 +75,9 @@ impl World {
         let set = &mut self.nodes[node.index()].timers.sets[face as usize];
         if let Some(position) = find(set, id) {
             // Swapping it to the end avoids a call to `memmove` for what is usually one element.
-            (position + 1..set.len()).for_each(|later| set.swap(later - 1, later));
+            for later in position + 1..set.len() {
+                set.swap(later - 1, later);
+            }
             set.pop();
             self.timers_set -= 1;
         }
@@ -115,7 +117,9 @@ impl World {
             let set = &mut state.timers.sets[face as usize];
             let due = set.iter().take_while(|((deadline, _), _)| *deadline <= reading).count();
             if due > 0 {
-                set.drain(..due).for_each(|(_, waker)| waker.wake());
+                for (_, waker) in set.drain(..due) {
+                    waker.wake();
+                }
                 self.timers_set -= due;
                 self.touch_clock(node, face);
             }

@@ -37,13 +37,15 @@ impl Trial {
     }
 
     fn name_rules(&self) -> Vec<Rule> {
+        let has_unasked =
+            |name| self.scripts.iter().any(|it| it.has_unasked_faults && it.name == name);
         let rules = self.plan.rules().map(|(script, fault)| Rule {
             script: intern(script),
             kind: intern(fault.label()),
             fault: intern(&fault.to_string()),
             counts: Counts::default(),
             // Nobody has asked for these, and a program with one thread has no place for a stall.
-            may_idle: script == "chaos" && fault.kind.acts_on_threads(),
+            may_idle: fault.kind.acts_on_threads() && has_unasked(script),
         });
         rules.collect()
     }

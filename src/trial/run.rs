@@ -300,9 +300,9 @@ impl Trial {
             if steps < STEPS_ENOUGH {
                 let variation = Variation { mode: Mode::Census, branches: Vec::new() };
                 let record = self.make(Attempt { seed, variation }, Keep::Facts, heartbeat)?.record;
-                most.iter_mut()
-                    .zip(record.census)
-                    .for_each(|(most, count)| *most = count.max(*most));
+                for (most, count) in most.iter_mut().zip(record.census) {
+                    *most = count.max(*most);
+                }
                 pools.extend(record.pools);
                 steps += if record.void.is_some() { STEPS_ENOUGH } else { record.steps };
             }

@@ -19,8 +19,9 @@ fn every_claim_about_real_time_commit_has_a_case_that_is_met() {
     }
     assert_eq!(ran.status, 0, "{}", ran.stderr);
     for (letter, last) in [('H', 46), ('T', 9), ('S', 24)] {
-        (1..=last)
-            .for_each(|it| assert!(labels.contains(&format!("{letter}{it}")), "{letter}{it}"));
+        for it in 1..=last {
+            assert!(labels.contains(&format!("{letter}{it}")), "{letter}{it}");
+        }
     }
 }
 
@@ -29,7 +30,9 @@ fn every_claim_about_deadlock_detection_has_a_case_that_is_met() {
     let folder = format!("{}/workloads/detectors", env!("CARGO_MANIFEST_DIR"));
     let ran = Sandbox::new().run(&format!("suite {}", shlex::try_quote(&folder).unwrap()));
     assert_eq!(ran.status, 0, "{}", ran.stdout);
-    (1..=18).for_each(|it| assert!(ran.stdout.contains(&format!(" RD{it}")), "RD{it}"));
+    for it in 1..=18 {
+        assert!(ran.stdout.contains(&format!(" RD{it}")), "RD{it}");
+    }
 }
 
 #[test]

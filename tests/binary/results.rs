@@ -52,7 +52,9 @@ fn a_late_fault_does_not_excuse_an_earlier_missed_deadline() {
 fn a_summary_does_not_hide_the_shards_below_it() {
     let sandbox = Sandbox::new();
     sandbox.json(&format!("{GOOD} --out res"));
-    (1..=2).for_each(|it| _ = sandbox.json(&format!("{BAD} --shard {it}/2 --out res/{it}")));
+    for it in 1..=2 {
+        _ = sandbox.json(&format!("{BAD} --shard {it}/2 --out res/{it}"));
+    }
     sandbox.refuses("report res", &["is not the campaign of"]);
     for merge in ["report res --out res", "report res --out res", "report res"] {
         assert_eq!(sandbox.json(merge)["verdict"], "violated");

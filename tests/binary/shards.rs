@@ -10,11 +10,9 @@ const CAMPAIGN: &str =
 /// Without what names the folder or the command.
 fn essence(mut summary: Value) -> Value {
     summary["command"].take();
-    summary["failures"]
-        .as_array_mut()
-        .unwrap()
-        .iter_mut()
-        .for_each(|failure| _ = failure["file"].take());
+    for failure in summary["failures"].as_array_mut().unwrap().iter_mut() {
+        failure["file"].take();
+    }
     summary
 }
 

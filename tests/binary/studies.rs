@@ -13,7 +13,9 @@ fn every_claim_about_prudent_commit_and_agreement_has_a_case_and_the_short_ones_
         let suite: Value = toml::from_str(&std::fs::read_to_string(&path).unwrap()).unwrap();
         let ids = suite["case"].as_array().unwrap().iter().map(|it| it["id"].as_str().unwrap());
         let labels: BTreeSet<_> = ids.map(|id| id.trim_end_matches(char::is_lowercase)).collect();
-        (1..=last).for_each(|it| assert!(labels.contains(&*format!("{letters}{it}")), "{it}"));
+        for it in 1..=last {
+            assert!(labels.contains(&*format!("{letters}{it}")), "{it}");
+        }
         let path = shlex::try_quote(&path).unwrap();
         let ran = Sandbox::new().run(&format!("suite {path} --skip-tag long --no-shrink"));
         assert_eq!(ran.status, 0, "{}{}", ran.stdout, ran.stderr);
@@ -50,7 +52,9 @@ fn measurements_depend_on_neither_threads_nor_shards() {
     let whole = sandbox.json(&format!("{run} --jobs 1"))["measurements"].clone();
     assert_eq!(whole[0]["runs"], 100);
     assert_eq!(sandbox.json(&format!("{run} --jobs 3"))["measurements"], whole);
-    (1..=3).for_each(|it| _ = sandbox.json(&format!("{run} --shard {it}/3 --out shards/{it}")));
+    for it in 1..=3 {
+        _ = sandbox.json(&format!("{run} --shard {it}/3 --out shards/{it}"));
+    }
     assert_eq!(sandbox.json("report shards")["measurements"], whole);
 }
 

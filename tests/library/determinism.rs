@@ -10,7 +10,9 @@ use crate::probe::*;
 
 fn ticks(cluster: &mut Cluster<Message>, values: fn() -> Vec<u64>) {
     cluster.role("a", 1, move |node| async move {
-        values().into_iter().for_each(|tick| node.send(node.id(), Message::Tick(tick)));
+        for tick in values() {
+            node.send(node.id(), Message::Tick(tick));
+        }
     });
 }
 

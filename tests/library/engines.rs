@@ -47,7 +47,9 @@ fn faults_take_effect_on_every_engine() {
 #[test]
 fn a_crash_keeps_only_synced_records_on_every_engine() {
     async fn write(node: Node<Message>) -> Result {
-        node.disk().records::<u64>()?.into_iter().for_each(|record| node.log(record));
+        for record in node.disk().records::<u64>()? {
+            node.log(record);
+        }
         node.disk().append_synced(node.now().as_nanos() as u64 / 1_000_000).await?;
         Ok(node.disk().append(999_u64)?)
     }

@@ -61,11 +61,9 @@ fn clients_that_get_nothing_done_under_faults_are_pointed_out() {
             while !node.is_healed() {
                 let call = node.invoke("read", ());
                 node.send(node.role("server").at(0), Message::Other);
-                node.recv_timeout(ms(4))
-                    .await
-                    .into_iter()
-                    .zip([call])
-                    .for_each(|(_, call)| call.ok(()));
+                if node.recv_timeout(ms(4)).await.is_some() {
+                    call.ok(());
+                }
             }
         });
     }

@@ -52,9 +52,9 @@ fn a_liar_can_sign_for_itself_and_not_for_an_honest_node() {
         cluster.role("c", 1, |node| async move {
             let (signature, other): (Signature, _) = (node.sign(&7), node.role("a").at(0));
             let checks = [(node.id(), 7), (node.id(), 8), (other, 7)];
-            checks
-                .iter()
-                .for_each(|(signer, data)| node.log(node.verify(*signer, data, signature)));
+            for (signer, data) in &checks {
+                node.log(node.verify(*signer, data, signature));
+            }
         });
     }
     let test = probe(build, &["kind = 'lie', from = 'a', nth = 1, say = 'forge'"]);

@@ -29,9 +29,9 @@ fn a_panic_in_a_spawned_task_fails_the_run_with_its_place() {
     let summaries = on_both_engines(|cluster| {
         cluster.role("a", 1, |node| async move { node.spawn(async { assert_eq!(1 + 1, 3) }) });
     });
-    summaries.iter().for_each(|summary| {
+    for summary in &summaries {
         assert_breaks(summary, "no-panic", "a panicked at tests/library/misbehaviour.rs:")
-    });
+    }
 }
 
 #[test]
@@ -97,14 +97,18 @@ fn work_that_never_ends_is_a_stall_or_a_livelock() {
             .settle(ms(200))
             .role("a", 1, |node| async move { node.begin("x") });
     });
-    stalls.iter().for_each(|summary| assert_eq!(summary["failures"][0]["kind"], "stall"));
+    for summary in &stalls {
+        assert_eq!(summary["failures"][0]["kind"], "stall");
+    }
     let livelocks = on_both_engines(|cluster| {
         cluster.check(DeadlockFreedom).settle(ms(200)).role("a", 1, |node| async move {
             node.begin("x");
             while node.recv_timeout(ms(10)).await.is_none() {}
         });
     });
-    livelocks.iter().for_each(|summary| assert_eq!(summary["failures"][0]["kind"], "livelock"));
+    for summary in &livelocks {
+        assert_eq!(summary["failures"][0]["kind"], "livelock");
+    }
 }
 
 #[test]

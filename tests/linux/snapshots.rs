@@ -30,7 +30,9 @@ fn project() -> Project {
     let client = "sleep 0.6; read <${0%/*}/midway; read <${0%/*}/other; echo $SRANDOM";
     let project = Project::new(file, server);
     project.write("client.sh", client);
-    ["booted", "midway", "other"].into_iter().for_each(|name| project.write(name, "\n"));
+    for name in ["booted", "midway", "other"] {
+        project.write(name, "\n");
+    }
     project
 }
 

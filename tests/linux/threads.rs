@@ -94,7 +94,9 @@ fn a_spin_that_another_thread_ends_is_no_failure_and_repeats() {
 fn a_loop_that_counts_for_ever_has_no_answer_and_shows_its_stack() {
     #[inline(never)]
     fn count_for_ever() {
-        (0..u64::MAX).for_each(|count| _ = black_box(count));
+        for count in 0..u64::MAX {
+            _ = black_box(count);
+        }
     }
     let summary = summary(alone(count_for_ever).seeds(1));
     assert!(
@@ -127,7 +129,9 @@ fn a_process_whose_threads_all_wait_with_one_for_a_mutex_is_in_a_deadlock() {
 fn a_mutex_with_no_known_owner_beside_a_living_thread_gives_a_warning() {
     let main = || {
         spawn(take_in_opposite_orders);
-        (0..u64::MAX).for_each(|_| sleep(ms(100)));
+        for _ in 0..u64::MAX {
+            sleep(ms(100));
+        }
     };
     let summary = holds(cluster(move |cluster| _ = cluster.process("app", 1, main)).seeds(1));
     assert!(summary["warnings"].to_string().contains("take_both"), "{summary}");

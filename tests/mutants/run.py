@@ -112,7 +112,9 @@ def build(sources: dict[Path, str]) -> None:
 
 def first_unmet(family: str, number: int | None, only: str | None = None) -> str | None:
     command = [str(SCRATCH / "misrule"), "suite", str(ROOT / "workloads" / family), "--json"]
-    command += ["--skip-tag=long", "--no-shrink", "--jobs=1", f"--out={SCRATCH / 'out'}"]
+    # A `finding` expects a failure, so to upset one is not to be caught.
+    command += ["--skip-tag=long", "--skip-tag=finding"]
+    command += ["--no-shrink", "--jobs=1", f"--out={SCRATCH / 'out'}"]
     with subprocess.Popen(
         command + ([f"--case={only}"] if only else []),
         env={**os.environ, "MUTANT": str(number)},

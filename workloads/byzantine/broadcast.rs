@@ -93,7 +93,9 @@ impl Exchange<'_> {
         }
         if self.round.is_signed {
             let fresh = self.accepted.values().flatten().filter(|it| it.path.len() == phase - 1);
-            fresh.for_each(|claim| self.relay(claim.clone()));
+            for claim in fresh {
+                self.relay(claim.clone());
+            }
         } else if self.round.audience.contains(&self.node.id()) {
             let mut paths: Vec<_> = self.other_senders().map(|sender| vec![sender]).collect();
             for _ in 2..phase {

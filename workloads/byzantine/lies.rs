@@ -37,7 +37,9 @@ pub fn offer(cluster: &mut Cluster<Message>, plan: &Rc<Plan>, values: &[i64], is
         });
         if let Some((_, old)) = earlier {
             claim.value = old.value;
-            claim.signatures.iter_mut().zip(&old.signatures).for_each(|(new, old)| *new = *old);
+            for (new, old) in claim.signatures.iter_mut().zip(&old.signatures) {
+                *new = *old;
+            }
             sign_again(claim, liar, signs_update);
         }
     });

@@ -139,7 +139,9 @@ impl Graph {
 
 fn by_site(ids: impl Iterator<Item = (usize, ArcId)>) -> BTreeMap<usize, BTreeSet<ArcId>> {
     let mut groups: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
-    ids.for_each(|(site, id)| _ = groups.entry(site).or_default().insert(id));
+    for (site, id) in ids {
+        groups.entry(site).or_default().insert(id);
+    }
     groups
 }
 

@@ -214,8 +214,12 @@ impl Database {
         site.records.push(Record::Boot);
         let locals = if self.sites == 1 { self.mpl } else { self.mpl * 2 / 5 };
         let globals = (self.mpl - locals + self.sites - 1 - site.node.position()) / self.sites;
-        (0..locals).for_each(|_| self.start_local(site));
-        (site.coordinations.len()..globals).for_each(|_| self.start_global(site));
+        for _ in 0..locals {
+            self.start_local(site);
+        }
+        for _ in site.coordinations.len()..globals {
+            self.start_global(site);
+        }
     }
 
     pub fn start_local(&self, site: &mut Site) {

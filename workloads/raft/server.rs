@@ -169,7 +169,9 @@ impl Server {
     }
 
     fn replicate(&mut self) {
-        self.node.peers().for_each(|peer| self.send_entries(peer));
+        for peer in self.node.peers() {
+            self.send_entries(peer);
+        }
         self.timer = self.node.monotonic() + HEARTBEAT;
     }
 

@@ -89,7 +89,9 @@ struct Replica {
 impl Replica {
     fn serve_readers(&mut self) {
         if self.undecided.is_empty() {
-            self.readers.drain(..).for_each(|reader| reader.ok(self.value));
+            for reader in self.readers.drain(..) {
+                reader.ok(self.value);
+            }
         }
     }
 }

@@ -55,7 +55,9 @@ impl Site {
     pub fn crash(&mut self) {
         self.node.sometimes(SELF_CRASHED, true);
         self.state = State::Crashed;
-        self.links.values_mut().for_each(|link| _ = link.reset());
+        for link in self.links.values_mut() {
+            _ = link.reset();
+        }
         self.views.forget_suspects();
         self.broadcasts.clear();
         self.inbox.clear();

@@ -245,8 +245,12 @@ impl Site {
             now.extend(self.file_spans());
         }
         if now != self.spans {
-            self.spans.difference(&now).for_each(|span| span.note(&self.node, spans::END));
-            now.difference(&self.spans).for_each(|span| span.note(&self.node, spans::BEGIN));
+            for span in self.spans.difference(&now) {
+                span.note(&self.node, spans::END);
+            }
+            for span in now.difference(&self.spans) {
+                span.note(&self.node, spans::BEGIN);
+            }
             self.spans = now;
             // Open work keeps the run going until the site is back.
             match self.state {

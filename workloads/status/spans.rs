@@ -80,7 +80,9 @@ pub fn intervals(history: &History) -> Vec<Interval> {
             EventKind::Note(topic, value) if topic == CLOCK => {
                 clocks[site] = value.as_int().unwrap_or(0) as Ticks;
                 let own = open.iter().filter(|((owner, _), _)| *owner == site);
-                own.for_each(|(_, &index)| all[index].logical.1 = clocks[site]);
+                for (_, &index) in own {
+                    all[index].logical.1 = clocks[site];
+                }
             }
             EventKind::Note(topic, value) => {
                 let Some(span) = Span::read(value) else { continue };
@@ -94,9 +96,9 @@ pub fn intervals(history: &History) -> Vec<Interval> {
             }
             EventKind::Crash { .. } => {
                 let own = open.extract_if(.., |(owner, _), _| *owner == site);
-                own.for_each(|(_, index)| {
+                for (_, index) in own {
                     (all[index].real.1, all[index].ended) = (now, Some(event))
-                });
+                }
             }
             _ => {}
         }

@@ -76,7 +76,9 @@ impl Views {
 
     /// Only news from after `time` can then mark a site down.
     pub fn trust_all(&mut self, time: Ticks) {
-        self.others.0.values_mut().chain(&mut self.sites).for_each(|it| *it = (true, time));
+        for status in self.others.0.values_mut().chain(&mut self.sites) {
+            *status = (true, time);
+        }
     }
 
     pub fn forget_suspects(&mut self) {
@@ -103,7 +105,9 @@ impl Site {
                 self.views.own.update((origin, to), false, time);
             }
         }
-        arcs.iter().filter(|(_, is_up)| !is_up).for_each(|&(to, _)| self.suspect(to));
+        for &(to, _) in arcs.iter().filter(|(_, is_up)| !is_up) {
+            self.suspect(to);
+        }
         self.test_self();
     }
 

@@ -52,7 +52,9 @@ impl Model for Kv {
 
     fn partition_operations(history: &[Operation<Kv>]) -> Vec<Vec<Operation<Kv>>> {
         let mut keys: BTreeMap<&str, Vec<_>> = BTreeMap::new();
-        history.iter().for_each(|it| keys.entry(&it.op[0]).or_default().push(it.clone()));
+        for operation in history.iter() {
+            keys.entry(&operation.op[0]).or_default().push(operation.clone());
+        }
         keys.into_values().collect()
     }
 

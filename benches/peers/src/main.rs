@@ -16,7 +16,9 @@ fn main() -> ExitCode {
             let histories = PathBuf::from(histories);
             reader::compare(&histories);
             linearizability::compare(&histories);
-            adya.iter().for_each(|adya| transactions::compare(adya));
+            if let Some(adya) = &adya {
+                transactions::compare(adya);
+            }
         }
         [] => {
             eprintln!("usage: misrule-peers HISTORIES_FOLDER [ADYA_BINARY]");

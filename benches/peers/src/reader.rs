@@ -32,7 +32,9 @@ pub fn compare(histories: &Path) {
         assert!(Value::parse(text).unwrap() == value(edn), "the readers differ on {name}");
     }
     let (ours, ()) = best(libc::RUSAGE_SELF, || {
-        files.iter().for_each(|(name, text)| _ = Log::read(name, text.as_bytes()).unwrap());
+        for (name, text) in files.iter() {
+            _ = Log::read(name, text.as_bytes()).unwrap();
+        }
     });
     report(&format!("Reading {} EDN files alike", files.len()), ours, "clojure-reader", theirs);
 }

@@ -32,7 +32,9 @@ impl Row {
         let (mut effect, mut weights) =
             (sum(&self.effect, &other.effect)?, sum(&self.weights, &other.weights)?);
         let divisor = weights.iter().fold(0, |a, &b| gcd(a, b));
-        effect.iter_mut().chain(&mut weights).for_each(|it| *it /= divisor);
+        for number in effect.iter_mut().chain(&mut weights) {
+            *number /= divisor;
+        }
         Some(Row { effect, weights })
     }
 }

@@ -18,7 +18,9 @@ impl Block {
     fn of(net: &Net) -> Block {
         let (mut net, mut idle) = (net.clone(), net.dense(&net.start));
         net.transitions.retain(|it| !it.is_environment);
-        net.inputs.iter().flatten().for_each(|&(place, _)| idle[place] = 0);
+        for &(place, _) in net.inputs.iter().flatten() {
+            idle[place] = 0;
+        }
         Block { net, idle }
     }
 
@@ -125,9 +127,9 @@ pub(super) fn analyse(
             answer.judge(&format!("{name} well-formed"), block.flaw(limit)?);
         }
         joined.transitions.extend(transitions);
-        start
-            .into_iter()
-            .for_each(|(place, count)| super::net::add(&mut joined.start, place, count));
+        for (place, count) in start {
+            super::net::add(&mut joined.start, place, count);
+        }
     }
     answer.fact("outcomes", Value::Object(summaries));
     let graph = MarkingGraph::explore(&joined, &joined.dense(&joined.start), limit)?;

@@ -63,9 +63,13 @@ fn concurrency_sets(graph: &MarkingGraph) -> Value {
     for marking in (0..graph.len()).map(|index| graph.marking(index)) {
         let marked = || (0..places).filter(|&place| marking[place] > 0);
         bits.fill(0);
-        marked().for_each(|place| bits[place / 64] |= 1 << (place % 64));
         for place in marked() {
-            sets[place * words..].iter_mut().zip(&bits).for_each(|(set, bits)| *set |= bits);
+            bits[place / 64] |= 1 << (place % 64);
+        }
+        for place in marked() {
+            for (set, bits) in sets[place * words..].iter_mut().zip(&bits) {
+                *set |= bits;
+            }
         }
     }
     let mut order: Vec<_> = (0..places).collect();

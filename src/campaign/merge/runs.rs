@@ -128,7 +128,9 @@ pub(super) fn merge(parts: Vec<Part>, catalogue: &Catalogue) -> Result<Option<Ru
     let Some(first) = parts.values().next() else { return Ok(None) };
     let Shard { count, ref seeds, strict, .. } = first.shard;
     let mut summary = first.summary.clone();
-    parts.values().skip(1).for_each(|part| summary.join(part.summary.clone()));
+    for part in parts.values().skip(1) {
+        summary.join(part.summary.clone());
+    }
     summary.tally.gaps.extend(missing(count, |index| parts.contains_key(&index)));
     summary.tally.failures.clear();
     let (seeds, scope) = (seeds.clone(), Scope::Whole);

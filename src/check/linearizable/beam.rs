@@ -85,7 +85,9 @@ impl<M: Machine> Beam<'_, M> {
     ) -> Result<Candidates<M>, Spent> {
         let (due, mut done) = (&self.calls[open[0] as usize], Vec::new());
         self.budget.step(waiting.len() * (1 + open.len() / 4))?;
-        waiting.iter_mut().for_each(|candidate| self.place_reads(candidate, open));
+        for candidate in &mut waiting {
+            self.place_reads(candidate, open);
+        }
         self.collect_done(&mut waiting, open[0], &mut done);
         for _ in 0..=DEPTH {
             let mut next = Vec::new();

@@ -51,9 +51,9 @@ impl<'a> Fifo<'a> {
             }
         }
         deliveries.sort_by_key(|&(call, _)| calls[call].end);
-        deliveries
-            .iter()
-            .for_each(|&(call, value)| uses.entry(value).or_default().dequeues.push(call));
+        for &(call, value) in &deliveries {
+            uses.entry(value).or_default().dequeues.push(call);
+        }
         Fifo { object, calls, words, uses, deliveries }
     }
 

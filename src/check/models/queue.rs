@@ -166,7 +166,9 @@ impl Subhistory<'_> {
                 "drain" if entry.status == Status::Info && may_take_all => {
                     may_take_all = !self.is_local();
                     let enqueues = self.entries.iter().filter(|it| log.f(it) == "enqueue");
-                    enqueues.for_each(|_| add(Step::Dequeue(unknown), NIL));
+                    for _ in enqueues {
+                        add(Step::Dequeue(unknown), NIL);
+                    }
                 }
                 "drain" => {}
                 _ => return Err(lacks(log, entry, "queue", "`enqueue`, `dequeue` and `drain`")),

@@ -74,10 +74,9 @@ impl Dag {
     }
 
     pub fn drop_assumptions(&mut self) {
-        self.arcs
-            .iter_mut()
-            .filter(|arc| arc.cause == Cause::Assumed)
-            .for_each(|arc| arc.cause = Cause::Dropped);
+        for arc in self.arcs.iter_mut().filter(|arc| arc.cause == Cause::Assumed) {
+            arc.cause = Cause::Dropped;
+        }
     }
 
     /// Adds an arc with no regard to the order.

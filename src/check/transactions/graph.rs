@@ -80,10 +80,13 @@ pub(super) struct Arcs {
 impl Arcs {
     pub fn new(graph: &Graph, is_split: bool, keeps: impl Fn(Kind) -> bool) -> Arcs {
         let each = |visit: &mut dyn FnMut(u32, u32, u32)| {
-            (0..if is_split { graph.nodes } else { 0 })
-                .for_each(|n| visit(2 * n, 2 * n + 1, WITHIN));
+            for n in 0..if is_split { graph.nodes } else { 0 } {
+                visit(2 * n, 2 * n + 1, WITHIN);
+            }
             for (label, edge) in graph.edges.iter().enumerate().filter(|(_, e)| keeps(e.kind)) {
-                edge.arcs(is_split).for_each(|(from, to)| visit(from, to, label as u32));
+                for (from, to) in edge.arcs(is_split) {
+                    visit(from, to, label as u32);
+                }
             }
         };
         let nodes = (graph.nodes as usize) << usize::from(is_split);

@@ -192,7 +192,9 @@ impl Key {
             }
             None => {
                 let own = self.reads.iter_mut().rev().take_while(|read| read.txn == txn);
-                own.for_each(|read| read.then_writes = true);
+                for read in own {
+                    read.then_writes = true;
+                }
                 0
             }
         };

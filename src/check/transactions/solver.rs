@@ -120,7 +120,9 @@ impl Solver {
             first_bounded,
             bounded,
         };
-        (0..solver.line.len() as u32).for_each(|place| solver.doubt(place));
+        for place in 0..solver.line.len() as u32 {
+            solver.doubt(place);
+        }
         Ok(solver)
     }
 

@@ -115,7 +115,9 @@ impl Analysis<'_> {
         for edge in
             self.graph.edges.iter().chain(self.inferred.iter().map(|it| &it.edge)).filter(is_kept)
         {
-            edge.arcs(is_split).for_each(|arc| dag.add(arc, Cause::Given));
+            for arc in edge.arcs(is_split) {
+                dag.add(arc, Cause::Given);
+            }
         }
         let block = |run: &Run| {
             let written = commit(run.last.writer);

@@ -147,7 +147,9 @@ impl Analysis<'_> {
                 .then(|| self.candidate_order(&mut budget))
                 .transpose()?;
             let rank = |txn: u32| order.as_ref().map_or(0, |order| order.rank(txn));
-            views.writers.iter_mut().for_each(|writers| writers.sort_by_key(|&txn| rank(txn)));
+            for writers in &mut views.writers {
+                writers.sort_by_key(|&txn| rank(txn));
+            }
             views.sights = vec![Sight { reader: NONE, step: 0, through: NONE }; self.entries.len()];
             for reader in 0..self.entries.len() as u32 {
                 let first_missed = |read: &Access| {

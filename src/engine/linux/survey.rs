@@ -133,9 +133,9 @@ impl<F: FrontEnd> Driver<F> {
             let (findings, loaded) =
                 (&mut survey.findings[place], |address: &u64| address.wrapping_add(object.bias));
             // The harness has used these up, and nodes are likely to use the same locks and counters.
-            strays.iter().for_each(|it| {
-                findings.take_hit(it.wrapping_sub(object.bias), |is_atomic| is_atomic)
-            });
+            for stray in &strays {
+                findings.take_hit(stray.wrapping_sub(object.bias), |is_atomic| is_atomic);
+            }
             let given = survey.planted.entry((process, object.serial)).or_insert_with(|| {
                 addresses.extend(findings.unentered.iter().map(loaded));
                 0

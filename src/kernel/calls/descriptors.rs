@@ -174,7 +174,9 @@ impl Kernel {
             _ => Err(Errno(EMFILE)),
         };
         if outcome.is_err() {
-            numbers.into_iter().flatten().for_each(|number| _ = self.close(number as i32));
+            for number in numbers.into_iter().flatten() {
+                _ = self.close(number as i32);
+            }
         }
         Ok(outcome.map(|()| 0)?)
     }

@@ -8,7 +8,7 @@ use crate::NodeId;
 use crate::kernel::abi::{Answer, Errno, Halt, fail, fingerprint};
 use crate::kernel::fs::{Caller, Disk, Edit, Ino, LENGTH_MAX, Scope, Step};
 use crate::kernel::state::{Draw, Kernel};
-use crate::nemesis::{DiskMode, Unsynced};
+use crate::nemesis::DiskMode;
 use crate::random::Key;
 use crate::sim::{Face, Fallout, home_of};
 
@@ -317,10 +317,7 @@ impl Kernel {
         let fallout = if disk.is_at_risk() { self.world.fallout(node) } else { Fallout::KeepAll };
         let kind = self.world.unsynced_at_crash(node);
         let draw = &mut |bound| self.draw(node, Draw::Crash, bound);
-        let losses = match kind {
-            Some(Unsynced::Ext4) => disk.crash_as_ext4(fallout == Fallout::Torn, draw),
-            _ => disk.crash(fallout, kind == Some(Unsynced::KeepNames), draw),
-        };
+        let losses = disk.crash(kind, fallout, draw);
         let mut lost = losses.names.len();
         for name in losses.names {
             self.world.log(node, || {

@@ -6,6 +6,7 @@ use super::contents::Contents;
 use super::disk::{Disk, Ino};
 use super::image::PAGE;
 use super::remains::Draw;
+use crate::nemesis::Unsynced;
 use crate::sim::Fallout;
 
 pub(in crate::kernel) const SECTOR_BYTES: u64 = 512;
@@ -40,13 +41,16 @@ impl Disk {
         edits > 0
     }
 
-    /// Keeps what POSIX promises, and of the rest what `fallout` says.
-    pub fn crash(&mut self, fallout: Fallout, keeps_names: bool, draw: Draw) -> Losses {
+    /// Keeps what POSIX promises and what the script's `kind` adds, and of the rest what `fallout` says.
+    pub fn crash(&mut self, kind: Option<Unsynced>, fallout: Fallout, draw: Draw) -> Losses {
+        if kind == Some(Unsynced::Ext4) {
+            return self.crash_as_ext4(fallout == Fallout::Torn, draw);
+        }
         // Losing everything is the simplest story, so it is the likeliest.
         let fallout =
             if fallout == Fallout::Drawn && draw(3) == 0 { Fallout::LoseAll } else { fallout };
         let names = self.lose_names(&mut |count| {
-            if keeps_names { count } else { reached(fallout, count, draw) }
+            if kind == Some(Unsynced::KeepNames) { count } else { reached(fallout, count, draw) }
         });
         let files = self.restart(|contents| {
             let count = contents.unsynced.len();
@@ -62,7 +66,7 @@ impl Disk {
 
     /// Keeps what ext4 does in its default mode. Its journal holds some first part of all changes of
     /// names and lengths, and at least what the syncs have needed.
-    pub fn crash_as_ext4(&mut self, is_torn: bool, draw: Draw) -> Losses {
+    fn crash_as_ext4(&mut self, is_torn: bool, draw: Draw) -> Losses {
         let commit = match draw(3) {
             0 => self.committed,
             1 => self.clock,
@@ -104,7 +108,9 @@ impl Disk {
             self.set(step.folder, &step.name, *before);
             *counts.entry(step.folder).or_default() += 1;
         }
-        counts.values_mut().for_each(|count| *count = cut(*count));
+        for count in counts.values_mut() {
+            *count = cut(*count);
+        }
         let mut lost = Vec::new();
         for change in &changes {
             let is_kept = change.iter().all(|(step, _)| counts[&step.folder] > 0);

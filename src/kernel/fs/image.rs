@@ -150,7 +150,9 @@ impl Image {
     pub fn zero(&mut self, bytes: Range<u64>) {
         let whole = bytes.start.div_ceil(PAGE)..bytes.end / PAGE;
         if whole.end.saturating_sub(whole.start) < self.pages.len() as u64 {
-            whole.for_each(|number| _ = self.pages.remove(&number));
+            for number in whole {
+                self.pages.remove(&number);
+            }
         } else {
             self.pages.retain(|number, _| !whole.contains(number));
         }

@@ -132,7 +132,9 @@ mod tests {
     #[test]
     fn only_a_wait_that_closes_a_circle_is_refused() {
         let mut locks = Locks::default();
-        (0..3).for_each(|process| _ = locks.take(byte(process, process as u64)));
+        for process in 0..3 {
+            _ = locks.take(byte(process, process as u64));
+        }
         assert_eq!(locks.wait(0, byte(0, 1), |_| true), Ok(()));
         assert_eq!(locks.wait(1, byte(1, 2), |_| true), Ok(()));
         assert_eq!(locks.wait(2, byte(2, 0), |_| true), Err(Errno(libc::EDEADLK)));

@@ -7,6 +7,7 @@ use rand::{Rng, SeedableRng};
 
 use super::image::PAGE;
 use super::*;
+use crate::nemesis::Unsynced;
 use crate::sim::Fallout;
 
 /// A disk with one durable, empty file.
@@ -65,8 +66,11 @@ impl Bench {
         let draw = &mut |bound| random.random_range(0..bound);
         bench.disk.is_at_risk();
         match fallout {
-            Some(fallout) => bench.disk.crash(fallout, false, draw),
-            None => bench.disk.crash_as_ext4(seed.is_multiple_of(4), draw),
+            Some(fallout) => bench.disk.crash(None, fallout, draw),
+            None if seed.is_multiple_of(4) => {
+                bench.disk.crash(Some(Unsynced::Ext4), Fallout::Torn, draw)
+            }
+            None => bench.disk.crash(Some(Unsynced::Ext4), Fallout::Drawn, draw),
         };
         bench
     }
@@ -212,7 +216,9 @@ fn each_file_that_was_open_hears_of_a_failure_once() {
 #[test]
 fn a_file_that_is_never_synced_takes_bounded_memory_and_is_not_durable() {
     let mut bench = Bench::new();
-    (0..10_000).for_each(|round| bench.write(0, &[round as u8; 1_000]));
+    for round in 0..10_000 {
+        bench.write(0, &[round as u8; 1_000]);
+    }
     assert!(bench.disk.contents(bench.file).unwrap().unsynced.len() < 100);
     assert_eq!(bench.durable(), b"");
 }

@@ -196,9 +196,9 @@ mod tests {
         let mut watches = Watches::default();
         watches.watchers.entry(0).or_default().add(Ino(1), IN_ALL_EVENTS).unwrap();
         for _ in 0..EVENTS_MAX {
-            [IN_OPEN, IN_OPEN, IN_MODIFY]
-                .into_iter()
-                .for_each(|mask| watches.tell_own(Ino(1), mask));
+            for mask in [IN_OPEN, IN_OPEN, IN_MODIFY] {
+                watches.tell_own(Ino(1), mask);
+            }
         }
         let masks: Vec<_> = watches.watchers[&0].queue.iter().map(|it| it.mask).collect();
         assert_eq!(

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use super::{BY, Director};
 use crate::NodeId;
 use crate::nemesis::amount::{Amount, Range, Span};
-use crate::nemesis::fault::Shape;
 use crate::nemesis::keyword::{DiskMode, Kind, Pattern};
 use crate::nemesis::plan::Rule;
 use crate::nemesis::schedule::{Between, Cut, Effect};
 use crate::nemesis::select::{Selection, divide};
+use crate::nemesis::shorthand::Shape;
 use crate::random::{Key, MILLION};
 
 const DRIFT: Key = Key::named("drift");

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use super::{Cue, Director, Point, Progress, RATE};
 use crate::Time;
-use crate::nemesis::fault::Trigger;
 use crate::nemesis::keyword::Step;
 use crate::nemesis::patterns::Matched;
 use crate::nemesis::placement::Site;
 use crate::nemesis::plan::Rule;
 use crate::nemesis::schedule::{Injection, Moment};
+use crate::nemesis::shorthand::Trigger;
 use crate::nemesis::swarm::{Aim, Mode, Style};
 use crate::random::{Choices, Key};
 
@@ -26,9 +26,9 @@ impl Director {
         let plan = Arc::clone(&self.plan);
         let mut calls = Vec::new();
         if self.variation.mode == Mode::Census {
-            (0..plan.rules.len())
-                .filter(|&it| plan.rules[it].aims_by_share())
-                .for_each(|it| self.arm(it));
+            for rule in (0..plan.rules.len()).filter(|&rule| plan.rules[rule].aims_by_share()) {
+                self.arm(rule);
+            }
             return calls;
         }
         for (index, rule) in plan.rules.iter().enumerate().filter(|(_, rule)| !rule.is_exact) {

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use super::{BY, Cue, Director};
-use crate::nemesis::fault::{Fault, Names};
+use crate::nemesis::fault::Fault;
 use crate::nemesis::keyword::Kind;
 use crate::nemesis::lies::{self, Lie, Saying};
 use crate::nemesis::patterns::Matched;
 use crate::nemesis::placement::Site;
 use crate::nemesis::select::Selection;
+use crate::nemesis::shorthand::Names;
 use crate::nemesis::swarm::Mode;
 use crate::random::{Key, MILLION};
 use crate::{NodeId, Time};

@@ -128,11 +128,9 @@ impl Source {
                 parse_signal(signal).map_err(|it| self.mistake(version.image, it))?;
         }
         command.lifecycle.hooks = own.hooks.clone();
-        command
-            .lifecycle
-            .hooks
-            .iter_mut()
-            .for_each(|hook| hook.words = unresolved(hook.words.clone()));
+        for hook in &mut command.lifecycle.hooks {
+            hook.words = unresolved(hook.words.clone());
+        }
         command.container = Some(Container {
             user: own.user.clone().or(config.user.clone()).unwrap_or_default(),
             folder: clean_path(folder.map_or("", |it| it)),
@@ -239,9 +237,8 @@ impl Programs {
             mounts.iter().filter(writes_it).count() > 1
         };
         let shared: Vec<_> = self.volumes.iter().map(is_shared).collect();
-        self.volumes
-            .iter_mut()
-            .zip(shared)
-            .for_each(|(volume, is_shared)| volume.is_shared = is_shared);
+        for (volume, is_shared) in self.volumes.iter_mut().zip(shared) {
+            volume.is_shared = is_shared;
+        }
     }
 }

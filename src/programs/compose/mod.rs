@@ -144,7 +144,9 @@ impl Reader<'_> {
         let waits = roles.iter().flat_map(|role| &role.service).flat_map(|service| &service.after);
         let awaited: Vec<_> =
             waits.filter(|(_, it)| *it == Milestone::Done).map(|(name, _)| name.clone()).collect();
-        roles.iter_mut().for_each(|role| role.is_awaited_to_end = awaited.contains(&role.name));
+        for role in &mut roles {
+            role.is_awaited_to_end = awaited.contains(&role.name);
+        }
         file.role.splice(..0, roles);
         Ok(())
     }

@@ -21,9 +21,9 @@ fn roles(text: &str, folder: &Path, host: &[(&str, &str)]) -> Result<Vec<Role>, 
 /// Of a service with these keys, beside a `.env` and an `a.env` that both hold `variables`.
 fn described(keys: &str, variables: &str) -> Result<Value, String> {
     let folder = tempfile::tempdir().unwrap();
-    [".env", "a.env"]
-        .iter()
-        .for_each(|name| std::fs::write(folder.path().join(name), variables).unwrap());
+    for name in &[".env", "a.env"] {
+        std::fs::write(folder.path().join(name), variables).unwrap();
+    }
     let text = format!(
         "x-a: &a {{A: 1, B: 1}}\nx-b: &b {{B: 2, C: 2}}\nservices:\n s:\n  image: i\n  {keys}"
     );

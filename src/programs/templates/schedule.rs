@@ -263,7 +263,9 @@ impl<'a> Schedule<'a> {
                 self.add_lane(command, number, 0);
             }
         }
-        (0..self.lanes.len()).for_each(|place| self.rest(kernel, place));
+        for place in 0..self.lanes.len() {
+            self.rest(kernel, place);
+        }
         Phase::Driving
     }
 

@@ -14,6 +14,9 @@ use crate::sim::Record;
 use crate::trial::{Configured, Keep, Trial};
 use crate::{Script, Time};
 
+/// With no more than these, faults are not worth anchoring.
+const FAULTS_FEW: usize = 4;
+
 pub(crate) struct Shrunk {
     pub counterexample: Counterexample,
     /// Whether the run passes without any one of its faults.
@@ -115,7 +118,10 @@ impl Shrinker<'_> {
     }
 
     fn polish(&mut self) {
-        self.with_share(1, 3, Shrinker::drop_anchored_faults);
+        if self.best.script.faults.len() > FAULTS_FEW {
+            self.with_share(1, 3, Shrinker::drop_anchored_faults);
+            self.with_share(1, 1, Shrinker::number_faults);
+        }
         self.drop_first_delay();
         self.simplify_workload(4);
         self.search_for_fewer_faults();
@@ -218,17 +224,14 @@ impl Shrinker<'_> {
 
     /// Some faults only shift the numbers of the messages that others hit, and can go once those are anchored.
     fn drop_anchored_faults(&mut self) {
-        const FAULTS_FEW: usize = 4;
         const RETRIES: u64 = 4;
-        let mut count = usize::MAX;
-        while (FAULTS_FEW + 1..count).contains(&self.best.script.faults.len()) {
-            count = self.best.script.faults.len();
+        while self.best.script.faults.len() > FAULTS_FEW {
+            let count = self.best.script.faults.len();
             self.anchor_faults();
             self.drop_faults(RETRIES);
-        }
-        if count != usize::MAX {
-            // This must not be left undone for want of this pass's share.
-            self.with_share(1, 1, Shrinker::number_faults);
+            if self.best.script.faults.len() >= count {
+                return;
+            }
         }
     }
 
@@ -304,11 +307,9 @@ impl Shrinker<'_> {
     fn drop_groups(&mut self, group_of: fn(&Fault) -> String, retries: u64) {
         let groups = |script: &Script, needed| {
             let mut groups = BTreeMap::<String, Vec<usize>>::new();
-            script
-                .faults
-                .iter()
-                .enumerate()
-                .for_each(|(place, it)| groups.entry(group_of(it)).or_default().push(place));
+            for (place, fault) in script.faults.iter().enumerate() {
+                groups.entry(group_of(fault)).or_default().push(place);
+            }
             let mut groups: Vec<_> = groups.into_values().filter(|it| it.len() > 1).collect();
             groups.sort_by_key(|it| std::cmp::Reverse(it.len()));
             groups.into_iter().skip(needed).collect()

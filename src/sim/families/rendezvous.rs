@@ -100,7 +100,9 @@ impl Meetings {
     /// Lets the addressee's tasks look at a wait's offer.
     fn announce(&mut self, id: u64) {
         let to = self.get(id).and_then(|wait| Some(wait.offer.as_ref()?.parcel.header.to));
-        self.waits.iter().filter(|it| Some(it.node) == to).for_each(|it| it.waker.wake_by_ref());
+        for wait in self.waits.iter().filter(|wait| Some(wait.node) == to) {
+            wait.waker.wake_by_ref();
+        }
     }
 
     fn meet(&mut self, id: u64) {

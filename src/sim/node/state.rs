@@ -96,7 +96,9 @@ pub(in crate::sim) enum Given {
 impl World {
     pub(in crate::sim) fn forget_views(&mut self, node: crate::NodeId) {
         let own = self.views.iter_mut().map(|views| &mut views[node.index()]);
-        own.filter(|it| **it != Given::NotAsked).for_each(|it| *it = Given::Owed);
+        for given in own.filter(|given| **given != Given::NotAsked) {
+            *given = Given::Owed;
+        }
     }
 
     pub(in crate::sim) fn has_converged(&self) -> bool {

@@ -355,7 +355,9 @@ pub fn absurd_calls() {
     assert!(std::env::var_os("MISRULE_HISTORY").is_some(), "this is for the model alone");
     let action =
         sigaction { sa_sigaction: ignore as *const () as usize, ..unsafe { std::mem::zeroed() } };
-    (1..=64).for_each(|number| _ = unsafe { sigaction(number, &action, std::ptr::null_mut()) });
+    for number in 1..=64 {
+        _ = unsafe { sigaction(number, &action, std::ptr::null_mut()) };
+    }
     // An alarm ends any call that blocks.
     quiet!(SYS_setitimer, ITIMER_REAL, &[0_u64, 1_000, 0, 1_000], 0);
     let page =

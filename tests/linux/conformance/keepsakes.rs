@@ -58,12 +58,18 @@ pub fn keepsakes() {
     if unsafe { fork() } == 0 {
         loop {
             // It answers each odd number with the next.
-            shared.iter().for_each(|word| _ = word.fetch_add(word.load(Relaxed) % 2, Relaxed));
+            for word in &shared {
+                _ = word.fetch_add(word.load(Relaxed) % 2, Relaxed);
+            }
             sleep(Duration::from_millis(1));
         }
     }
-    (1..4).for_each(|rounding| _ = thread::spawn(move || keep_own_state(rounding)));
-    (0..3_000).for_each(|_| _ = unsafe { getuid() });
+    for rounding in 1..4 {
+        _ = thread::spawn(move || keep_own_state(rounding));
+    }
+    for _ in 0..3_000 {
+        _ = unsafe { getuid() };
+    }
     for round in 0.. {
         assert_eq!(shared.map(|word| word.fetch_add(1, Relaxed)), [2 * round; 2]);
         sleep(Duration::from_millis(10));

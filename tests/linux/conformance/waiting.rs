@@ -188,10 +188,9 @@ pub fn random_calls() {
                 18..20 => {
                     let mut list = files.map(|it| [it, i32::from(POLLIN | POLLOUT | POLLRDHUP)]);
                     let count = quiet!(SYS_poll, &mut list, 5, 0);
-                    events[..5]
-                        .iter_mut()
-                        .zip(list)
-                        .for_each(|(event, entry)| event[0] = entry[1] >> 16);
+                    for (event, entry) in events[..5].iter_mut().zip(list) {
+                        event[0] = entry[1] >> 16;
+                    }
                     count
                 }
                 20..22 if file >= 0 && slot < 4 => {
@@ -207,6 +206,8 @@ pub fn random_calls() {
             }
             show!((kind, slot, result, events.iter().filter(|it| it[0] != 0).collect::<Vec<_>>()));
         }
-        files.into_iter().chain([epoll as i32]).for_each(|file| _ = quiet!(SYS_close, file));
+        for file in files.into_iter().chain([epoll as i32]) {
+            _ = quiet!(SYS_close, file);
+        }
     }
 }

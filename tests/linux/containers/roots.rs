@@ -103,7 +103,9 @@ fn a_failure_replays_from_another_folder_and_store_and_names_what_has_changed() 
     let build = |status| Image::new("db").with(Layer::default().file("status", status));
     let [first, second] =
         [(); 2].map(|()| Site::of_script(script, "volumes: ['./conf:/conf:ro']", &build("1")));
-    [&first, &second].iter().for_each(|site| site.write("conf", "x"));
+    for site in &[&first, &second] {
+        site.write("conf", "x");
+    }
     first.run("run compose.yaml --image image.tar --seeds 1").expect(1, "--cluster compose.yaml");
     let failure = first
         .path("misrule-out/compose/failures")

@@ -12,7 +12,9 @@ fn nothing_writes_to_a_bind_mounts_source() {
         "volumes: ['./data:/data', './conf:/conf:ro', './missing:/missing']",
         &Image::new("db"),
     );
-    ["data/old", "conf/old"].iter().for_each(|name| site.write(name, "as it was\n"));
+    for name in &["data/old", "conf/old"] {
+        site.write(name, "as it was\n");
+    }
     let read_only = "Read-only file system";
     assert_in_order(
         &site.story(""),

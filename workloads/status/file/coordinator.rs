@@ -73,7 +73,9 @@ impl Site {
                 self.begin_update(primary);
             }
         } else if !self.file().calls.awaits(|it| matches!(it, Request::WhoIsPrimary)) {
-            (0..self.file().settings.copies).for_each(|it| self.call(it, Request::WhoIsPrimary));
+            for site in 0..self.file().settings.copies {
+                self.call(site, Request::WhoIsPrimary);
+            }
         }
     }
 

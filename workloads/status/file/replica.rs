@@ -51,7 +51,9 @@ impl Replica {
             _ => Heat::Warm,
         };
         let mut queue = Queue::empty(settings.copies);
-        (0..settings.copies).for_each(|site| queue.update(site, 0, heat(site)));
+        for site in 0..settings.copies {
+            queue.update(site, 0, heat(site));
+        }
         Replica::new(heat(site), queue)
     }
 }

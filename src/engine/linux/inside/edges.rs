@@ -68,7 +68,9 @@ impl Edges {
             unsafe { taken.as_mut_ptr().copy_from((start + first) as *const u8, taken.len()) };
             if taken != seen {
                 let new = (0..taken.len()).filter(|&place| taken[place] != seen[place]);
-                new.for_each(|place| simulation.cover_edge(first + place));
+                for place in new {
+                    simulation.cover_edge(first + place);
+                }
                 seen.copy_from_slice(taken);
             }
         }

@@ -227,9 +227,9 @@ impl Patches {
                     return Err(std::io::Error::last_os_error());
                 }
             }
-            self.code.iter().for_each(|(at, code)| {
+            for (at, code) in &self.code {
                 (*at as *mut u8).copy_from_nonoverlapping(code.as_ptr(), code.len())
-            });
+            }
             let mut unlocked = None;
             for (slot, function) in &self.slots {
                 if unlocked.replace(slot.page()) != Some(slot.page()) && !slot.unlock() {

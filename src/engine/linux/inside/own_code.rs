@@ -135,7 +135,9 @@ impl OwnCode {
         // SAFETY: each is the start of an instruction in the text, and their handler is in place.
         unsafe {
             (*WIRES).is_surveying = true;
-            wanted.for_each(|address| (address as *mut u8).write_volatile(TRAP));
+            for address in wanted {
+                (address as *mut u8).write_volatile(TRAP);
+            }
         }
         Ok(())
     }

@@ -71,12 +71,12 @@ pub(super) fn install() -> Result<(), (&'static str, std::io::Error)> {
             // A handler may leave for another fiber, so it must mask nothing.
             let flags = flags | SA_SIGINFO | SA_NODEFER | SA_RESTART | SA_RESTORER;
             let action = [handler as usize, flags as usize, gate + RESTORER_OFFSET, 0];
-            signals.iter().for_each(|signal| {
+            for signal in signals {
                 _ = real_call(
                     SYS_rt_sigaction,
                     [*signal as u64, action.as_ptr() as u64, 0, 8, 0, 0],
                 )
-            });
+            }
         }
         real_call(SYS_rt_sigprocmask, [SIG_SETMASK as u64, [0_u64].as_ptr() as u64, 0, 8, 0, 0]);
         check("trap the time stamp counter", prctl(PR_SET_TSC, PR_TSC_SIGSEGV))?;

@@ -59,8 +59,9 @@ fn patch(
         {
             let mut bytes = vec![0; (own[own.len() - 1] - own[0]) as usize + 1];
             if memory.read_exact_at(&mut bytes, own[0]).is_ok() {
-                own.iter()
-                    .for_each(|address| change(*address, &mut bytes[(address - own[0]) as usize]));
+                for address in own {
+                    change(*address, &mut bytes[(address - own[0]) as usize]);
+                }
                 memory.write_all_at(&bytes, own[0])?;
             }
         }

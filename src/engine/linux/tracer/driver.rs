@@ -85,7 +85,9 @@ impl Tracer<'_> {
         let known = self.guests.threads.len();
         self.supervisor.boot(kernel, &mut self.guests, node)?;
         if let Some(loading) = &mut self.loading {
-            (known..self.guests.threads.len()).for_each(|new| loading.add(ThreadId(new)));
+            for new in known..self.guests.threads.len() {
+                loading.add(ThreadId(new));
+            }
         }
         Ok(())
     }

@@ -423,6 +423,8 @@ fn prepare_handler(
 
 impl Drop for Guests {
     fn drop(&mut self) {
-        (0..self.processes.len()).for_each(|process| self.kill(ProcessId(process)));
+        for process in 0..self.processes.len() {
+            self.kill(ProcessId(process));
+        }
     }
 }

@@ -54,9 +54,9 @@ pub(super) fn launch(
             // No terminal's signal may reach it, and none that was ignored here may stay so. A session
             // of its own would be scheduled as a group of its own, on which `nice` has no effect.
             setpgid(0, 0);
-            (1..=64).for_each(|number| {
+            for number in 1..=64 {
                 _ = libc::syscall(SYS_rt_sigaction, number, [0_u64; 4].as_ptr(), 0, 8)
-            });
+            }
             libc::syscall(SYS_rt_sigprocmask, SIG_SETMASK, [0_u64].as_ptr(), 0, 8);
             // The stack's limit decides where libraries go.
             let mut stack = rlimit { rlim_cur: 0, rlim_max: 0 };
@@ -71,7 +71,9 @@ pub(super) fn launch(
                 2,
             );
             libc::syscall(SYS_close_range, gate::DESCRIPTOR + 1, u32::MAX, 0);
-            (0..gate::DESCRIPTOR).for_each(|number| _ = close(number));
+            for number in 0..gate::DESCRIPTOR {
+                _ = close(number);
+            }
             let [address, bytes, protection, flags, ..] = gate::MAPPING;
             require(
                 mmap(

@@ -38,16 +38,12 @@ impl Inside {
 
     #[cold]
     fn drain_wakes(&mut self, kernel: &mut Kernel) {
-        self.control
-            .shared_eventfds
-            .borrow_mut()
-            .drain(..)
-            .for_each(|number| kernel.wake_eventfd(number));
-        self.control
-            .futexes
-            .borrow_mut()
-            .drain(..)
-            .for_each(|address| kernel.wake_address(address));
+        for number in self.control.shared_eventfds.borrow_mut().drain(..) {
+            kernel.wake_eventfd(number);
+        }
+        for address in self.control.futexes.borrow_mut().drain(..) {
+            kernel.wake_address(address);
+        }
     }
 
     /// The thread must be in a call.
