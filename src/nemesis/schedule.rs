@@ -137,6 +137,11 @@ pub(crate) struct Schedule {
     pub optional: Vec<Skip>,
 }
 
+impl Schedule {
+    /// Of its script.
+    pub const NAME: &str = "schedule";
+}
+
 /// A script can be read only from a format that describes itself.
 mod as_json {
     use serde::{Deserialize, Deserializer, Serializer};

@@ -11,6 +11,7 @@ use super::outcome::Attempt;
 use super::stored::read_stored;
 use super::sturdiness::{Discovery, Odds};
 use crate::files::{slug, write_new};
+use crate::nemesis::Schedule;
 use crate::{Engine, Error, Script};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -71,6 +72,11 @@ impl FailureFile {
         let args: Vec<_> = args.filter_map(Value::as_str).collect();
         let words = ["--bin", bin].into_iter().chain((!args.is_empty()).then_some("--"));
         words.chain(args).map(str::to_owned).collect()
+    }
+
+    /// Otherwise its scripts have rules, each of which may strike many times or never.
+    pub fn has_schedule(&self) -> bool {
+        matches!(&self.scripts[..], [script] if script.name == Schedule::NAME)
     }
 
     pub fn faults(&self) -> usize {

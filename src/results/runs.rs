@@ -41,6 +41,10 @@ pub(crate) struct Neighbour {
 }
 
 impl TracedRun {
+    fn faults(&self) -> usize {
+        self.history.events.iter().filter(|it| matches!(it.kind, EventKind::Fault { .. })).count()
+    }
+
     /// The places in the schedule and the times of the faults that have struck by the witness's end, the latest first.
     pub fn faults_before_witness(&self) -> Vec<(usize, Time)> {
         let end = self.witness.last().map_or(self.history.events.len(), |last| last + 1);
@@ -150,13 +154,17 @@ impl RunResults {
         shrunk_parameters.retain(|key, value| asked.get(key).is_some_and(|it| it != value));
         let property = self.summary.tally.property(&file.property);
         property.violated_runs = property.violated_runs.max(runs);
+        let faults = traced
+            .as_ref()
+            .filter(|_| !file.has_schedule())
+            .map_or(file.faults(), TracedRun::faults);
         let failure = Failure {
             shrunk_parameters,
             property: file.property.clone(),
             kind: file.kind.clone(),
             seed: file.seed,
             runs,
-            faults: file.faults(),
+            faults,
             minimal: file.minimal,
             explanation: file.explanation.clone(),
             replay_options: file.replay_options(),

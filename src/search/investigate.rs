@@ -57,6 +57,23 @@ pub(crate) fn trace_of_spin(
     Ok(outcome.map(|outcome| TracedRun::new(finding.seed, outcome.record.history, None)))
 }
 
+fn why_not_minimal(file: &FailureFile) -> Option<String> {
+    let (faults, property) = (file.faults(), &file.property);
+    if file.minimal || faults <= 1 {
+        None
+    } else if file.has_schedule() {
+        Some(format!(
+            "shrinking stopped early, so some of the {faults} faults in the failure of {property} may not \
+             be needed; a higher `--shrink-budget` goes further"
+        ))
+    } else {
+        Some(format!(
+            "the failure of {property} is stored with its scripts and is not shrunk, since its faults gave \
+             another run when they were written out"
+        ))
+    }
+}
+
 pub(super) struct Inquiry<'a> {
     /// The one in which the failure was found.
     pub trial: &'a Arc<Trial>,
@@ -88,17 +105,8 @@ impl Inquiry<'_> {
             },
         };
         let file = &mut found.file;
-        if self.options.shrink_budget > 0
-            && !file.minimal
-            && file.digest.is_some()
-            && file.faults() > 1
-        {
-            results.summary.tally.notes.push(format!(
-                "shrinking stopped early, so some of the {} faults in the failure of {} may not be needed; \
-                 a higher `--shrink-budget` goes further",
-                file.faults(),
-                file.property,
-            ));
+        if self.options.shrink_budget > 0 && file.digest.is_some() {
+            results.summary.tally.notes.extend(why_not_minimal(file));
         }
         file.discovery = self.discovery.map(|mut discovery| {
             discovery.parameters.retain(|key, value| file.parameters.get(key) != Some(value));

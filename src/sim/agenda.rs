@@ -102,6 +102,17 @@ impl Agenda {
         Some((time, action))
     }
 
+    /// The rule that is next, if its time is `now`.
+    pub fn pop_rule(&mut self, now: Time) -> Option<usize> {
+        match *self.heap.peek()? {
+            Entry { time, action: Action::Fire(rule), .. } if time <= now => {
+                self.heap.pop();
+                Some(rule)
+            }
+            _ => None,
+        }
+    }
+
     #[inline]
     pub fn next_time(&self) -> Time {
         self.heap.peek().map_or(Time::NEVER, |entry| entry.time)

@@ -209,7 +209,13 @@ impl World {
             .begin_turn(self.now, !matches!(action, Action::EndFault(_) | Action::Fire(_)));
         match action {
             Action::EndFault(fault) => self.end_fault(fault),
-            Action::Fire(rule) => self.fire_rule(rule),
+            Action::Fire(rule) => {
+                self.fire_rule(rule);
+                // A stored schedule has a rule for each node that one rule hit, so nothing may come between.
+                while let Some(rule) = self.agenda.pop_rule(self.now) {
+                    self.fire_rule(rule);
+                }
+            }
             Action::Heal => self.heal_if_due(),
             Action::Boot(node) if self.nodes[node.index()].incarnation == 0 => {
                 self.orders.push_back(Order::Boot(node));

@@ -1,6 +1,9 @@
 //! Shrinking the failures of programs.
 
-use crate::support::Project;
+use std::net::{TcpListener, TcpStream};
+use std::{fs, thread};
+
+use crate::support::{Project, cluster, fault, ms, summary};
 
 /// The log is broken if a crash comes between the writes of a round. A restart makes one write of its own, so
 /// the second crash comes there only because of the first.
@@ -16,4 +19,24 @@ fn a_fault_that_only_sets_the_timing_of_another_goes() {
     project.run("run c.toml --nemesis alone.toml --seeds 1").expect(0, "holds");
     let ran = project.run("run c.toml --nemesis n.toml --seeds 1");
     ran.expect(1, "seed 0 violates no-panic, and is being shrunk").expect(1, "with 1 fault");
+}
+
+/// Written out, it is one crash for each node. Nothing of the first node's death may come before the second's.
+#[test]
+fn a_crash_of_all_nodes_at_once_is_shrunk() {
+    let test = cluster(|cluster| {
+        cluster.window(ms(1_000));
+        cluster.process("server", 6, || -> std::io::Result<()> {
+            assert!(!fs::exists("started")?);
+            fs::write("started", "")?;
+            let _listener = TcpListener::bind("0.0.0.0:80")?;
+            thread::sleep(ms(100));
+            let _held = TcpStream::connect("server-6:80")?;
+            thread::sleep(ms(100_000));
+            Ok(())
+        });
+    });
+    let crash = "kind = 'crash', target = 'all', unsynced = 'keep', at = '500ms', for = '10ms'";
+    let failure = &summary(test.script(fault(crash)).seeds(1))["failures"][0];
+    assert_eq!((&failure["faults"], &failure["minimal"]), (&1.into(), &true.into()));
 }

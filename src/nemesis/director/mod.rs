@@ -186,7 +186,7 @@ impl Director {
 
     pub fn take_schedule(&mut self) -> Option<Schedule> {
         let mut schedule = self.schedule.take()?;
-        schedule.script.name = "schedule".to_owned();
+        schedule.script.name = Schedule::NAME.to_owned();
         schedule.script.window = Some(Span::of_nanos(self.heal_at.as_nanos()));
         schedule.script.settle = Some(Span::of_nanos(self.plan.settle_nanos));
         schedule.script.extreme_latency = self.timing.is_extreme;
