@@ -68,6 +68,18 @@ pub(crate) fn split_stacks(text: &str) -> (String, Vec<String>) {
     (printable(sentence), stacks.lines().skip(1).map(printable).collect())
 }
 
+/// What the last lines of a program's output follow in a sentence, and what stands between them.
+const OUTPUT_ENDS: [&str; 2] = [". Its output ends: ", ". Its log ends: "];
+pub(crate) const LINE_BREAK: &str = " ⏎ ";
+
+/// The sentence up to any output that it quotes, and the lines of that.
+pub(crate) fn split_output(sentence: &str) -> (&str, Vec<&str>) {
+    match OUTPUT_ENDS.iter().filter_map(|words| sentence.split_once(words)).min() {
+        Some((before, output)) => (before, output.split(LINE_BREAK).collect()),
+        None => (sentence, Vec::new()),
+    }
+}
+
 /// The sentence and its `ending`, and below that any stacks, for a terminal.
 pub(crate) fn with_stacks(text: &str, ending: &str) -> String {
     let (sentence, stacks) = split_stacks(text);

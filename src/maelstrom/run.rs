@@ -19,7 +19,7 @@ use super::requests::Keys;
 use super::wire::{Envelope, Offence, Packet, excerpt};
 use super::{Distribution, Test, lockstep, services};
 use crate::history::{Operation, Value};
-use crate::wording::{counted, inert, printable};
+use crate::wording::{LINE_BREAK, counted, inert, printable};
 use crate::{Node, NodeId, Time};
 
 pub(super) const INIT_PATIENCE: Duration = Duration::from_secs(10);
@@ -309,7 +309,7 @@ impl Run {
         let log = if log.is_empty() {
             "Its log is empty".to_owned()
         } else {
-            format!("Its log ends: {}", log.join(" ⏎ "))
+            format!("Its log ends: {}", log.join(LINE_BREAK))
         };
         let explanation = format!("{} {}. {log}", self.names[index], offence.deed);
         if !node.is_over() {

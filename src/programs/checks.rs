@@ -7,6 +7,7 @@ use crate::history::{CHECK_NODE, EventKind};
 use crate::kernel::{Death, Demise, Kernel, ProcessId};
 use crate::sim::{Simulation, home_of};
 use crate::time::nanos;
+use crate::wording::LINE_BREAK;
 use crate::{Error, NodeId, Time};
 
 /// How long the checks wait for a server that a fault has restarted to be ready again.
@@ -87,7 +88,7 @@ impl<'a> Checks<'a> {
         match demise.death {
             Death::Status(0) => self.simulation.count_assertion(name),
             Death::Status(1) => {
-                let lines = kernel.last_lines(self.node).join(" ⏎ ");
+                let lines = kernel.last_lines(self.node).join(LINE_BREAK);
                 let detail = match lines.trim_end_matches('.') {
                     "" => format!("the check `{name}` ended with status 1, and printed nothing"),
                     lines => lines.to_owned(),

@@ -7,7 +7,7 @@ use crate::NodeId;
 use crate::history::Unlogged;
 use crate::kernel::{Channel, Demise, Kernel, Line};
 use crate::sim::{Panic, Record, Simulation};
-use crate::wording::cut;
+use crate::wording::{LINE_BREAK, cut};
 
 const LINE_CHARS_MAX: usize = 2_000;
 /// Of output in a trace, where each line costs about a hundred bytes more than its text. Past this, a
@@ -148,6 +148,6 @@ pub(super) fn ending_of(kernel: &mut Kernel, node: NodeId) -> String {
     if lines.is_empty() {
         ". It printed nothing".to_owned()
     } else {
-        format!(". Its output ends: {}", lines.join(" ⏎ "))
+        format!(". Its output ends: {}", lines.join(LINE_BREAK))
     }
 }

@@ -10,7 +10,7 @@ use super::text::{availability, parameter_text, repeat_command, scale, shrunk_se
 use super::trace::Trace;
 use crate::history::{EventKind, Stop};
 use crate::results::{Failure, Ruling, RunResults, Summary, TracedRun, hex};
-use crate::wording::{counted, printable, split_stacks};
+use crate::wording::{counted, printable, split_output, split_stacks};
 
 const SCRIPT: &str = concat!(
     include_str!("../../reports/script/dom.js"),
@@ -105,6 +105,11 @@ impl Page<'_> {
     fn frequency(&self, failure: &Failure) -> String {
         format!("{} of {}", failure.runs, self.summary.tally.runs)
     }
+}
+
+/// Its sentence, with no output or stacks.
+fn gist(failure: &Failure) -> String {
+    split_output(&split_stacks(&failure.explanation).0).0.to_owned()
 }
 
 pub(super) fn render(

@@ -50,7 +50,7 @@ pub(crate) fn results_with(summary: &Summary, replay: &dyn Fn(&Failure) -> Strin
         });
         let _ = write!(text, "\n{}", table(["fault", "injected", "effective"], 2, faults));
     }
-    for sentence in &availability(summary) {
+    if let Some(sentence) = availability(summary) {
         _ = writeln!(text, "\n{sentence}");
     }
     if !summary.tally.measurements.is_empty() {

@@ -80,6 +80,14 @@ test("a program's output and connections are drawn, and stay text", () => {
   });
 });
 
+test("the last lines of a program that dies are shown as lines", () => {
+  write("dies.toml", role("a", `echo '${MARKUP}'; echo 'Aborting.'; exit 3`));
+  return withReport("dies", "run dies.toml --seeds 1", async (page) => {
+    assert.match(await page.locator(".explanation").innerText(), /status 3\. Its output ends:$/);
+    assert.equal(await page.locator(".last-lines").innerText(), `${MARKUP}\nAborting.`);
+  });
+});
+
 test("a flood of output gives a bounded page, which says what it left out and how to get it", () => {
   const [lines, width] = [34_000, 2_100];
   const flood = `seq -f "%05g$(printf '<%.0s' $(seq ${width - 5}))" ${lines}; sleep 100`;
