@@ -5,6 +5,9 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use crate::error::unknown;
 use crate::random::Key;
 
+/// What a step is said to write when it makes, moves or removes a file.
+pub(crate) const NAMES: &str = "folder";
+
 macro_rules! keywords {
     ($(#[$doc:meta])* $name:ident, $what:literal, { $($variant:ident = $text:literal,)* }) => {
         $(#[$doc])*

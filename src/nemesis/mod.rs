@@ -29,6 +29,8 @@ mod wording;
 pub(crate) use blackouts::Losses;
 pub(crate) use director::{Director, Fate, Point, Sending};
 pub(crate) use fault::Fault;
+#[cfg(linux_engine)]
+pub(crate) use keyword::NAMES;
 pub(crate) use keyword::{DiskMode, Kind, Step, Unsynced};
 pub(crate) use lies::{Lie, SILENCE, Saying, TRUTH};
 pub(crate) use patterns::Matched;

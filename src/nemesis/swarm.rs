@@ -83,6 +83,8 @@ pub(super) struct Style {
     pub is_for_tagged: bool,
     /// Its aim passes over nodes that have synced all that they wrote.
     pub is_for_unsynced: bool,
+    /// At a node that makes, moves or removes files, its aim is at one of those steps.
+    pub is_for_names: bool,
     /// Its delays are from the upper end of their range.
     pub is_slow: bool,
 }
@@ -96,6 +98,7 @@ impl Style {
         aim: None,
         is_for_tagged: false,
         is_for_unsynced: false,
+        is_for_names: false,
         is_slow: false,
     };
 
@@ -110,14 +113,12 @@ impl Style {
         let sixteenths_on = 5 + choices.below(const { Key::named("swarm size") }, 8);
         let pace = 2 << draw(1, 4);
         let is_own = fault.kind == Kind::Own && mode == Mode::Watchful;
-        let can_aim = (is_own
-            || matches!(
-                fault.kind,
-                Kind::Crash | Kind::Kill | Kind::Stop | Kind::Pause | Kind::Partition
-            ))
-            && (fault.at.is_some() || fault.every.is_some() || fault.on.is_some())
-            && fault.on.as_ref().is_none_or(|on| on.step.is_none() && on.node.is_none())
-            && !fault.reads_contents();
+        let ends_programs = matches!(fault.kind, Kind::Crash | Kind::Kill | Kind::Stop);
+        let can_aim =
+            (is_own || ends_programs || matches!(fault.kind, Kind::Pause | Kind::Partition))
+                && (fault.at.is_some() || fault.every.is_some() || fault.on.is_some())
+                && fault.on.as_ref().is_none_or(|on| on.step.is_none() && on.node.is_none())
+                && !fault.reads_contents();
         let is_for_unsynced = fault.kind == Kind::Crash && draw(9, 4) == 0;
         let step = if is_for_unsynced {
             Step::Send
@@ -136,6 +137,7 @@ impl Style {
             pace,
             is_for_tagged: draw(8, 2) == 0,
             is_for_unsynced,
+            is_for_names: ends_programs && !is_for_unsynced && draw(12, 2) == 0,
             is_slow: draw(10, 2) == 0,
             brevity: 1 << draw(6, 5),
             focus: is_focused.then(|| Key(draw(7, u64::MAX))),

@@ -1,10 +1,11 @@
 //! Resets, and faults that are aimed by what a packet or a line holds.
 
+use std::fs::{self, File};
 use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::thread;
 
-use misrule::Test;
+use misrule::{Strategy, Test};
 
 use crate::support::{Project, cluster, fault, ms, output, summary};
 
@@ -104,4 +105,33 @@ fn aimed_faults_are_stored_shrunk_and_replayed() {
     let replay = project.run("replay misrule-out/c/failures --cluster c.toml");
     assert!(!replay.expect(1, cause).text.contains("pause node"), "{}", replay.text);
     project.run("run ping --nemesis aim.toml").expect(254, "use `--engine linux`");
+}
+
+#[test]
+fn a_swarm_crashes_a_node_just_as_it_replaces_a_file() {
+    let failing_runs = |strategy| {
+        let test = cluster(|cluster| {
+            cluster.window(ms(1_000));
+            cluster.process("server", 1, || -> std::io::Result<()> {
+                assert!(fs::exists("state")? || !fs::exists("log")?);
+                fs::write("state", "")?;
+                let mut log = File::create("log")?;
+                for _ in 0..50 {
+                    for _ in 0..100 {
+                        log.write_all(b"x")?;
+                    }
+                    fs::remove_file("state")?;
+                    fs::write("state", "")?;
+                    thread::sleep(ms(20));
+                }
+                Ok(())
+            });
+        });
+        let crash =
+            fault("kind = 'crash', unsynced = 'keep', on = 'any', nth = '10%..100%', for = '1%'");
+        let summary = summary(test.script(crash).strategy(strategy).seeds(60).shrink_budget(0));
+        summary["failures"][0]["runs"].as_u64().unwrap_or(0)
+    };
+    let (random, swarm) = (failing_runs(Strategy::Random), failing_runs(Strategy::Swarm));
+    assert!(swarm > random + 3, "{swarm} against {random}");
 }

@@ -13,6 +13,7 @@ use super::origins::Origin;
 use super::syncs::Failure;
 use super::watches::Watches;
 use crate::kernel::abi::{Errno, NANOS};
+use crate::nemesis::NAMES;
 use crate::random::Key;
 
 /// The time of every file that no node has changed: the first instant of 2025.
@@ -415,7 +416,7 @@ impl Disk {
             .filter(|it| !it.is_empty())
             .collect();
         match words.join("-") {
-            _ if self.is_folder(inode) => "folder".to_owned(),
+            _ if self.is_folder(inode) => NAMES.to_owned(),
             name if name.is_empty() => "file".to_owned(),
             name => name,
         }

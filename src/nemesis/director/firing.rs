@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use super::{Cue, Director, Point, Progress, RATE};
-use crate::Time;
-use crate::nemesis::keyword::Step;
+use crate::nemesis::keyword::{NAMES, Step};
 use crate::nemesis::patterns::Matched;
 use crate::nemesis::placement::Site;
 use crate::nemesis::plan::Rule;
@@ -12,11 +11,14 @@ use crate::nemesis::schedule::{Injection, Moment};
 use crate::nemesis::shorthand::Trigger;
 use crate::nemesis::swarm::{Aim, Mode, Style};
 use crate::random::{Choices, Key};
+use crate::{NodeId, Time};
 
 const AT: Key = Key::named("at");
 const BRANCH: Key = Key::named("branch");
 const CORE: Key = Key::named("swarm core");
 const EVERY: Key = Key::named("every");
+/// A file is made, moved or removed. What a program keeps on disk is often not whole just then.
+const CHANGE_OF_NAME: (Step, Key) = (Step::Write, Key::named(NAMES));
 
 /// When to [`fire`](Director::fire) what: a rule's index, or past the rules a branch's.
 type Calls = Vec<(Time, usize)>;
@@ -260,17 +262,26 @@ impl Director {
         before.is_none_or(|before| now > before.plus(self.plan.window_nanos / WHILES_A_WINDOW))
     }
 
+    fn has_changed_names(&self, node: NodeId) -> bool {
+        let (step, kind) = CHANGE_OF_NAME;
+        self.habits.as_ref().is_some_and(|habits| habits.contains_key(&(node, step, kind)))
+    }
+
     fn is_set_off(&mut self, index: usize, point: Point, is_unusual: bool, now: Time) -> bool {
         let rule = &self.plan.rules[index];
         let is_in_window = now.as_nanos() < self.plan.window_nanos;
         if let Some(Aim::After(step, later)) = self.progress[index].style.aim {
-            let is_passed_over = self.passes_over(self.progress[index].style, point.node);
-            let progress = &mut self.progress[index];
+            let style = self.progress[index].style;
             let kind = if self.variation.mode == Mode::Watchful { point.kind } else { point.key };
-            let is_found = (step == point.step || (is_unusual && step != Step::Send))
-                && progress.style.is_about(kind)
-                && !is_passed_over
-                && (point.has_unsynced || !progress.style.is_for_unsynced);
+            let is_aimed_at = if style.is_for_names && self.has_changed_names(point.node) {
+                (point.step, point.kind) == CHANGE_OF_NAME
+            } else {
+                (step == point.step || (is_unusual && step != Step::Send)) && style.is_about(kind)
+            };
+            let is_found = is_aimed_at
+                && !self.passes_over(style, point.node)
+                && (point.has_unsynced || !style.is_for_unsynced);
+            let progress = &mut self.progress[index];
             progress.following = match progress.following {
                 None if is_found && rule.target.admits(point.node, &self.standings) => {
                     Some((point.node, later))
