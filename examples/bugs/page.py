@@ -21,9 +21,10 @@ links to, or give `replay` and the stored file in place of `run` and its argumen
 stored failure. [Performance](performance.md#published-bugs) has the time that it takes to find the
 published ones.
 
-For a server, `examples/servers/install.sh NAME=VERSION` installs the release that a command names,
-and `replay` needs `--cluster` and the command's cluster file. `examples/bugs/servers.py` does both
-for all of them. Each entry says whether its script is a stock one, or was aimed at the bug.
+For a server, `examples/servers/install.sh` installs the release that a command names: give it
+`NAME=VERSION` for conda-forge's, or `NAME/trixie` for Debian 13's. `replay` needs `--cluster` and the
+command's cluster file. `examples/bugs/servers.py` does both for all of them. Each entry says
+whether its script is a stock one, or was aimed at the bug.
 
 We have not reported the new ones to their makers. A search for a report was of a stored copy of the
 tracker, which may lack recent threads.
@@ -33,8 +34,8 @@ HUNTS_HEAD = """
 
 A hunt is a long sweep of one release. The arguments follow `run`, and the crates had their debug
 assertions on. Which run a seed gives changes with the search, so a command may now meet other runs.
-Those of the [ten systems](../guides/servers.md) are short, and say little; `examples/bugs/hunt.py`
-carries them on.
+A sweep keeps the first failure of each kind, and unless a row says more we examined only those.
+`examples/bugs/hunt.py` carries on the hunts of [servers](../guides/servers.md).
 """
 # By status: the title of its section, and its word in the overview.
 SECTIONS = {

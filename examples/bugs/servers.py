@@ -44,9 +44,10 @@ def refresh(bug: Bug, options: argparse.Namespace, out: str) -> None:
     sweep = ["run", *bug["run"], "--fail-fast", "--jobs", str(options.jobs)]
     sweep += ["--shrink-budget", str(options.shrink_budget)]
     seed = bug.fields.get("first_seed", 0)
+    end = seed + SEEDS_MAX
     # A release may have other bugs too, and any of them stops the sweep.
-    while seed < SEEDS_MAX:
-        summary = misrule(bug, options, [*sweep, "--seeds", f"{seed}..{SEEDS_MAX}"], out)
+    while seed < end:
+        summary = misrule(bug, options, [*sweep, "--seeds", f"{seed}..{end}"], out)
         for failure in filter(bug.is_shown_by, summary["failures"]):
             file = json.loads(Path(out, failure["file"]).read_text())
             # They name the files of this host, and differ on any other.

@@ -1,10 +1,11 @@
-"""Shows two bugs of beanstalkd 1.12 without misrule. The status is 0 if both are there.
+"""Shows four bugs of beanstalkd without misrule. The status is 0 if all are there.
 
-It needs strace, and libfaketime, which changes the clock of the server alone.
+It takes the server's path, and needs strace, and libfaketime, which changes the server's clock.
 """
 
 import contextlib
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -17,12 +18,14 @@ from pathlib import Path
 PORT = 11399
 PUT = b"put 0 0 60 5\r\nhello\r\n"
 PUTS = 10
+ROUNDS = 2000
+CALL_ON_LOG = r"(\w+)\(\d+<(.*?binlog.*?)>(.*)"
 FAKETIME = "/usr/lib/x86_64-linux-gnu/faketime/libfaketime.so.1"
 
 
 @contextlib.contextmanager
 def connected(folder: str, *strace: str) -> Iterator[socket.socket]:
-    command = ["strace", "-o", f"{folder}/calls", *strace, "beanstalkd", "-l", "127.0.0.1"]
+    command = ["strace", "-o", f"{folder}/calls", *strace, sys.argv[1], "-l", "127.0.0.1"]
     command += ["-p", str(PORT), "-b", folder, "-f", "0", "-s", "4096"]
     server = subprocess.Popen(command, start_new_session=True)
     try:
@@ -66,9 +69,48 @@ def serves_half_a_job(folder: str) -> bool:
     return reply == b"RESERVED 1 5\r\n" + bytes(7)
 
 
+def churn(connection: socket.socket) -> None:
+    """Puts jobs and deletes them, which makes the server move the older ones to a newer file."""
+    for _ in range(ROUNDS):
+        reply = ask(connection, PUT)
+        if not reply or not ask(connection, reply.replace(b"INSERTED", b"delete")):
+            return
+
+
+def loses_a_moving_job(folder: str) -> bool:
+    with connected(folder, "-einject=unlink:signal=TERM:when=1") as connection:
+        stored = ask(connection, PUT)
+        with contextlib.suppress(ConnectionError):
+            churn(connection)
+    with connected(folder) as connection:
+        found = ask(connection, b"peek 1\r\n")
+    print(f"it answered {stored!r}; after SIGTERM as it removed a file, peek gave {found!r}")
+    return stored == b"INSERTED 1\r\n" and found == b"NOT_FOUND\r\n"
+
+
+def leaves_a_file_unsynced(folder: str) -> bool:
+    with connected(folder, "-y", "-etrace=write,fsync,fdatasync,close") as connection:
+        # With these to move, a file often has room for a new job and not for the old one after it.
+        for size in range(100, 400, 10):
+            ask(connection, b"put 0 0 60 %d\r\n%s\r\n" % (size, b"x" * size))
+        churn(connection)
+    with_unsynced_job, abandoned = set(), 0
+    for name, file, rest in re.findall(CALL_ON_LOG, Path(folder, "calls").read_text()):
+        if name != "write":
+            abandoned += name == "close" and file in with_unsynced_job
+            with_unsynced_job.discard(file)
+        elif "hello" in rest:
+            with_unsynced_job.add(file)
+    print(f"it closed {abandoned} files with a new job in them, and no sync since that")
+    return abandoned > 0
+
+
 def main() -> None:
-    with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as other:
-        sys.exit(0 if all([stops_syncing(one), serves_half_a_job(other)]) else 1)
+    shown = []
+    for bug in (stops_syncing, serves_half_a_job, loses_a_moving_job, leaves_a_file_unsynced):
+        with tempfile.TemporaryDirectory() as folder:
+            shown.append(bug(folder))
+    sys.exit(0 if all(shown) else 1)
 
 
 if __name__ == "__main__":

@@ -116,22 +116,22 @@ fn a_swarm_crashes_a_node_just_as_it_replaces_a_file() {
                 assert!(fs::exists("state")? || !fs::exists("log")?);
                 fs::write("state", "")?;
                 let mut log = File::create("log")?;
-                for _ in 0..50 {
-                    for _ in 0..100 {
-                        log.write_all(b"x")?;
-                    }
+                let mut append = |count| (0..count).try_for_each(|_| log.write_all(b"x"));
+                for _ in 0..20 {
+                    append(200)?;
                     fs::remove_file("state")?;
+                    append(6)?;
                     fs::write("state", "")?;
-                    thread::sleep(ms(20));
+                    thread::sleep(ms(50));
                 }
                 Ok(())
             });
         });
         let crash =
             fault("kind = 'crash', unsynced = 'keep', on = 'any', nth = '10%..100%', for = '1%'");
-        let summary = summary(test.script(crash).strategy(strategy).seeds(60).shrink_budget(0));
+        let summary = summary(test.script(crash).strategy(strategy).seeds(100).shrink_budget(0));
         summary["failures"][0]["runs"].as_u64().unwrap_or(0)
     };
     let (random, swarm) = (failing_runs(Strategy::Random), failing_runs(Strategy::Swarm));
-    assert!(swarm > random + 3, "{swarm} against {random}");
+    assert!(swarm > 2 * random, "{swarm} against {random}");
 }

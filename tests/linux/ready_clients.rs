@@ -1,12 +1,22 @@
 //! The Python module of ready clients, on stores in the client's own memory.
 
+use std::process::Command;
+use std::sync::LazyLock;
+
 use crate::support::{Project, Ran};
+
+/// What is on the path may be a script that takes longer to find Python than a run does.
+static PYTHON: LazyLock<String> = LazyLock::new(|| {
+    let asked = Command::new("python3").args(["-c", "import sys; print(sys.executable)"]).output();
+    String::from_utf8(asked.expect("these tests need python3").stdout).unwrap().trim().to_owned()
+});
 
 /// `methods` are those of a subclass of `base`. They keep their state in `db`.
 fn project(model: &str, base: &str, methods: &str) -> Project {
     let file = format!(
         "window = '3s'\nclients_end = true\nmodel = {model}\n[[role]]\nname = 'client'\n\
-         client = true\ncommand = ['python3', '{{here}}/client.py']"
+         client = true\ncommand = [{:?}, '{{here}}/client.py']",
+        *PYTHON
     );
     let project = Project::new(&file, "");
     let methods: String = methods.lines().map(|line| format!("    {}\n", line.trim())).collect();
