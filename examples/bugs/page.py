@@ -22,8 +22,8 @@ stored failure. [Performance](performance.md#published-bugs) has the time that i
 published ones.
 
 For a server, `examples/servers/install.sh` installs the release that a command names: give it
-`NAME=VERSION` for conda-forge's, or `NAME/trixie` for Debian 13's. `replay` needs `--cluster` and the
-command's cluster file. `examples/bugs/servers.py` does both for all of them. Each entry says
+`NAME=VERSION` for conda-forge's, or `NAME/trixie` for Debian 13's. `replay` needs `--cluster` and
+the command's cluster file. `examples/bugs/servers.py` does both for all of them. Each entry says
 whether its script is a stock one, or was aimed at the bug.
 
 We have not reported the new ones to their makers. A search for a report was of a stored copy of the
