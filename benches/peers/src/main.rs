@@ -16,7 +16,7 @@ fn main() -> ExitCode {
             let histories = PathBuf::from(histories);
             reader::compare(&histories);
             linearizability::compare(&histories);
-            if let Some(adya) = &adya {
+            for adya in adya {
                 transactions::compare(adya);
             }
         }
