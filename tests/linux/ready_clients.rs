@@ -103,6 +103,16 @@ fn each_client_passes_a_right_store_and_catches_a_wrong_one() {
 }
 
 #[test]
+fn a_queue_has_lost_nothing_if_a_panic_comes_before_the_drain() {
+    let methods = "reads = 0
+        def enqueue(self, value): db.append(value); len(db) > 3 and os._exit(3)
+        def dequeue(self): return db.pop(0) if db else None";
+    let ran = run("'total-queue'", "Queue", methods);
+    ran.expect(1, "no-panic is violated");
+    assert!(!ran.text.contains("consistency is violated"), "{}", ran.text);
+}
+
+#[test]
 fn an_exception_is_info_unless_it_is_a_refusal() {
     let write =
         "def write(self, value): db.append(value); len(db) % 2 and throw(EOFError('cut'))\n";
