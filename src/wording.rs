@@ -62,6 +62,10 @@ pub(crate) fn without_colours(line: &str) -> Cow<'_, str> {
 /// What the lines of threads' stacks follow, at the end of a sentence.
 pub(crate) const STACKS: &str = "\nStacks:";
 
+pub(crate) fn without_stacks(text: &str) -> &str {
+    text.rsplit_once(STACKS).map_or(text, |(sentence, _)| sentence)
+}
+
 /// The sentence, and the lines of any stacks after it; all printable.
 pub(crate) fn split_stacks(text: &str) -> (String, Vec<String>) {
     let (sentence, stacks) = text.rsplit_once(STACKS).unwrap_or((text, ""));

@@ -3,7 +3,7 @@
 use super::difference::Difference;
 use super::{Decision, Due, Event, EventKind, History, Loss, Status, Value, Vote};
 use crate::time::{format_decimal, rounded};
-use crate::wording::{STACKS, counted};
+use crate::wording::{counted, without_stacks};
 
 impl History {
     /// What an event's node did, as a phrase that follows the node's name.
@@ -30,8 +30,7 @@ impl History {
             EventKind::Clock { error_nanos, drift_ppm } => describe_clock(*error_nanos, *drift_ppm),
             EventKind::Heal => "the faults heal".into(),
             EventKind::Panic { place, message } => {
-                let words = message.rsplit_once(STACKS).map_or(&**message, |(words, _)| words);
-                format!("panics at {place}: {words}")
+                format!("panics at {place}: {}", without_stacks(message))
             }
             EventKind::Enter(state) => format!("enters {state}"),
             EventKind::Enlist { txn, voters } => {

@@ -32,6 +32,8 @@ pub struct Log {
     names: FxHashMap<Id, String>,
     /// Whether it came from JSON, which has no keywords.
     pub(crate) is_json: bool,
+    /// Whether it is of a simulated run that a panic or a limit has ended.
+    pub(crate) is_cut_short: bool,
 }
 
 /// An invocation and its completion. Values are offsets on the log's tape.
@@ -70,7 +72,7 @@ impl Entry {
 impl Log {
     /// The operations of a run. A witness against this log is one against `history` too.
     pub fn of(history: &History) -> Log {
-        let mut log = Log::default();
+        let mut log = Log { is_cut_short: history.stop.is_early(), ..Log::default() };
         // A process runs one operation at a time, and none after one whose outcome is unknown.
         let mut lanes: FxHashMap<_, Vec<(u64, u32)>> = FxHashMap::default();
         for operation in history.operations() {

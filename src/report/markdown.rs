@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use super::overview::Overview;
-use crate::wording::{STACKS, inert, printable, split_stacks};
+use crate::wording::{inert, printable, split_stacks, without_stacks};
 
 /// Text that no Markdown renderer takes for markup, a mention or a link.
 fn literal(text: &str) -> String {
@@ -53,7 +53,7 @@ pub(super) fn summary(overview: &Overview) -> String {
 
 /// A sentence, and any stacks as an indented block.
 fn paragraph(text: &str) -> String {
-    let sentence = text.rsplit_once(STACKS).map_or(text, |(sentence, _)| sentence);
+    let sentence = without_stacks(text);
     let block: String = split_stacks(text).1.iter().map(|line| format!("    {line}\n")).collect();
     format!("{}.\n{}{block}", literal(sentence), if block.is_empty() { "" } else { "\n" })
 }

@@ -11,7 +11,7 @@ use super::tally::{Counts, Excused, Property, Rule, Tally};
 use super::verdict::Conclusion;
 use crate::Engine;
 use crate::sim::Availability;
-use crate::wording::counted;
+use crate::wording::{counted, without_stacks};
 
 /// Only a whole campaign must show that its scripts acted and that its checkers had work.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -83,11 +83,12 @@ pub(crate) fn judge(tally: &Tally, policy: Policy) -> Ruling {
 
 fn occurrence(known: &KnownFailure) -> Option<String> {
     let ((seed, explanation), runs) = (known.first.as_ref()?, counted(known.runs, "run"));
-    Some(format!("{} occurred in {runs}, first in seed {seed}: {explanation}", known.name()))
+    let sentence = without_stacks(explanation);
+    Some(format!("{} occurred in {runs}, first in seed {seed}: {sentence}", known.name()))
 }
 
 fn excuse(Excused { death, count, first_seed }: &Excused) -> String {
-    let deaths = counted(count, "death");
+    let (deaths, death) = (counted(count, "death"), without_stacks(death));
     format!("a disk error excused {deaths}, first in seed {first_seed}: {death}")
 }
 
@@ -237,6 +238,15 @@ mod tests {
             tally.merge(passing());
             assert_eq!(judge(&tally, whole).verdict, Conclusion::Holds);
         }
+    }
+
+    #[test]
+    fn a_warning_leaves_out_the_stacks() {
+        let mut tally = passing();
+        let death = format!("db-1 aborted{}\n  main", crate::wording::STACKS);
+        tally.excused_deaths.push(Excused { death, count: 1, first_seed: 7 });
+        let warnings = judge(&tally, Policy::default()).warnings;
+        assert_eq!(warnings, ["a disk error excused 1 death, first in seed 7: db-1 aborted"]);
     }
 
     #[test]

@@ -59,7 +59,8 @@ pub(crate) fn trace_of_spin(
 
 fn why_not_minimal(file: &FailureFile) -> Option<String> {
     let (faults, property) = (file.faults(), &file.property);
-    if file.minimal || faults <= 1 {
+    // One rule of a script may strike many times, but one fault of a schedule is as few as can be.
+    if file.minimal || faults == 0 || (faults == 1 && file.has_schedule()) {
         None
     } else if file.has_schedule() {
         Some(format!(

@@ -51,8 +51,9 @@ impl Trial {
     }
 
     pub fn summary(&self, seeds: Range<u64>, mut tally: Tally) -> Summary {
-        // A run that was cut short leaves every property with no answer.
-        let unanswered = tally.property(NoPanic::PROPERTY).unknown_runs;
+        // A run that a limit or a panic has cut short leaves every property with no answer.
+        let no_panic = tally.property(NoPanic::PROPERTY);
+        let unanswered = no_panic.unknown_runs + no_panic.violated_runs;
         tally.properties.retain(|property| {
             property.examined + property.violated_runs + property.known_runs > 0
                 || !self.implied.contains(&property.name.as_str())

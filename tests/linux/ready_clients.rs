@@ -110,6 +110,7 @@ fn a_queue_has_lost_nothing_if_a_panic_comes_before_the_drain() {
     let ran = run("'total-queue'", "Queue", methods);
     ran.expect(1, "no-panic is violated");
     assert!(!ran.text.contains("consistency is violated"), "{}", ran.text);
+    assert!(!ran.text.contains("assertions"), "the program has none: {}", ran.text);
 }
 
 #[test]

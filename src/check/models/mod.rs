@@ -285,14 +285,7 @@ impl Checker for Rules {
             self.judge_entries(&log, &log.entries, false).map_err(|it| it.in_file("the run", &log))
         };
         let judgement = self.validate().and_then(|()| judge());
-        let lacks_drain = self.model == ModelName::TotalQueue && history.stop.is_early();
-        match judgement.map(|it| it.verdict) {
-            Ok(Verdict::Violated(violation)) if lacks_drain && violation.kind == "lost" => {
-                Verdict::Unknown("the run was cut short before the queue was drained".to_owned())
-            }
-            Ok(verdict) => verdict,
-            Err(error) => Verdict::Unknown(error.to_string()),
-        }
+        judgement.map_or_else(|error| Verdict::Unknown(error.to_string()), |it| it.verdict)
     }
 }
 

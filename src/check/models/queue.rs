@@ -275,6 +275,10 @@ impl Subhistory<'_> {
                 "{lost} never came out, unless {crashed} took it"
             )));
         }
+        if log.is_cut_short {
+            let reason = "the run was cut short before the queue was drained";
+            return Ok(Verdict::Unknown(reason.to_owned()));
+        }
         let drain = drains().rfind(|drain| drain.is_ok());
         let mut text = format!("{} never came out", log.phrase(lost));
         text += &drain.map_or(", and no drain succeeded".to_owned(), |it| {
