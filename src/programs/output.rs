@@ -13,6 +13,8 @@ const LINE_CHARS_MAX: usize = 2_000;
 /// Of output in a trace, where each line costs about a hundred bytes more than its text. Past this, a
 /// node is still heard until it has had its own share.
 const TRACED_BYTES_MAX: usize = 64 << 20;
+/// So many bytes of output take about as long to read as a step of the simulator does.
+const BYTES_A_STEP: u64 = 64;
 
 pub(crate) struct Output {
     simulation: Simulation,
@@ -22,6 +24,7 @@ pub(crate) struct Output {
     /// Whether a program has said `setup_complete`.
     pub(super) is_set_up: bool,
     excused_deaths: Vec<String>,
+    taken_bytes: u64,
     traced_bytes: usize,
     /// By node, its part of those.
     own_bytes: Vec<usize>,
@@ -36,6 +39,7 @@ impl Output {
             broken: None,
             is_set_up: false,
             excused_deaths: Vec::new(),
+            taken_bytes: 0,
             traced_bytes: 0,
             own_bytes: vec![0; simulation.roster().len()],
             unlogged: vec![Unlogged::default(); simulation.roster().len()],
@@ -44,6 +48,7 @@ impl Output {
 
     pub fn take_line(&mut self, line: &Line) {
         let Line { node, ref text, .. } = *line;
+        self.taken_bytes += text.len() as u64;
         if line.channel != Channel::Assertions {
             self.simulation.cover_line(node, text);
             return self.trace(node, text);
@@ -135,6 +140,7 @@ impl Output {
             situations: std::mem::take(&mut self.situations).into_iter().collect(),
             excused_deaths: std::mem::take(&mut self.excused_deaths),
             host_files: kernel.host_files(),
+            overhead: self.taken_bytes / BYTES_A_STEP,
             ..self.simulation.finish()
         };
         record.history.margin.unlogged.clone_from(&self.unlogged);

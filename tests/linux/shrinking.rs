@@ -40,3 +40,17 @@ fn a_crash_of_all_nodes_at_once_is_shrunk() {
     let failure = &summary(test.script(fault(crash)).seeds(1))["failures"][0];
     assert_eq!((&failure["faults"], &failure["minimal"]), (&1.into(), &true.into()));
 }
+
+#[test]
+fn a_flood_of_output_is_tried_under_fewer_timings() {
+    let timings_tried = |bytes: u32| {
+        let fails_at_times = "(( $(od -An -N1 -tu1 /dev/urandom) % 4 ))";
+        let project = Project::client(&format!("printf '%0{bytes}d\\n' 0; {fails_at_times}"));
+        project.run("run c.toml --seeds 40 --fail-fast --no-shrink --out o").expect(1, "no-panic");
+        let mut files = fs::read_dir(project.0.path().join("o/failures")).unwrap();
+        let text = fs::read(files.next().unwrap().unwrap().path()).unwrap();
+        serde_json::from_slice::<serde_json::Value>(&text).unwrap()["sturdiness"]["runs"].as_u64()
+    };
+    assert!(timings_tried(1) > Some(4));
+    assert_eq!(timings_tried(9_000_000), Some(4));
+}

@@ -196,7 +196,7 @@ fn load(run: &mut Run) -> Result<(), Error> {
 pub(super) fn finish(run: &mut Run) -> Record {
     run.inspect_all();
     let Tracer { supervisor, guests, .. } = &mut run.front;
-    let overhead = 10 * guests.calls + 5_000 * guests.processes.len() as u64;
-    let record = Record { overhead, ..supervisor.finish(&mut run.kernel) };
+    let mut record = supervisor.finish(&mut run.kernel);
+    record.overhead += 10 * guests.calls + 5_000 * guests.processes.len() as u64;
     run.complete(record)
 }

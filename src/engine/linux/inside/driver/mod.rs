@@ -121,7 +121,8 @@ pub(in crate::engine) fn run(setup: Setup, options: RunOptions) -> Result<Record
         driver.front.output.take_line(line);
     }
     let record = driver.front.output.finish(&driver.kernel);
-    let record = driver.complete(Record { overhead: 10_000 + 4 * record.steps, sights, ..record });
+    let overhead = record.overhead + 10_000 + 4 * record.steps;
+    let record = driver.complete(Record { overhead, sights, ..record });
     // The process is about to end, which frees it all at once.
     std::mem::forget((own_environment, driver));
     Ok(record)
