@@ -174,6 +174,13 @@ fn as_compose_has_it(service: &Value, image: &str) -> Value {
     })
 }
 
+/// To misrule these are variables too, of which Compose has to be told.
+fn parameters_of(file: &Value) -> Vec<(String, String)> {
+    let spell = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+    let parameters = file["x-misrule"]["parameters"].as_object().into_iter().flatten();
+    parameters.map(|(name, value)| (name.clone(), spell(value))).collect()
+}
+
 /// Each Compose file under `$COMPOSE_FILES` must be read as the program `$COMPOSE` reads it, or be refused
 /// for a key that misrule does not honour.
 #[test]
@@ -192,20 +199,16 @@ fn files_are_read_as_compose_reads_them() {
     for path in files.filter(is_compose) {
         let host =
             [("HOME", "/home/user"), ("PWD", "/folder"), ("DOCKER_HOST", "unix:///nonexistent")];
-        let mut command = Command::new(&program);
-        let output = command
-            .env_clear()
-            .envs(host)
-            .arg("-f")
-            .arg(&path)
-            .args(["config", "--format", "json"])
-            .output()
-            .unwrap();
+        let config = |parameters: &[(String, String)]| {
+            let mut command = Command::new(&program);
+            command.env_clear().envs(host).envs(parameters.iter().cloned());
+            let output = command.arg("-f").arg(&path).args(["config", "--format", "json"]).output();
+            // Its output keeps `$$`.
+            let text = String::from_utf8_lossy(&output.unwrap().stdout).replace("$$", "$");
+            serde_json::from_str::<Value>(&text)
+        };
+        let theirs = config(&[]).and_then(|file| config(&parameters_of(&file)));
         let text = crate::files::read_text(&path, 1 << 20).unwrap();
-        // Its output keeps `$$`.
-        let theirs = serde_json::from_str::<Value>(
-            &String::from_utf8_lossy(&output.stdout).replace("$$", "$"),
-        );
         match (theirs, roles(&text, path.parent().unwrap(), &host)) {
             (Err(_), _) => invalid += 1,
             (_, Err(cause))
