@@ -8,7 +8,7 @@ examples/servers/install.sh valkey-server=9.1.0 consul=1.7.3 mongodb=8.0.23 nats
 out=$(mktemp -d)
 trap 'rm -rf "$out"' EXIT
 
-PATH=/usr/sbin:/usr/bin "$misrule" suite examples/servers/systems.toml --out "$out"
+PATH=/usr/sbin:/usr/bin "$misrule" suite examples/servers/systems.toml --no-shrink --out "$out"
 python3 examples/servers/beanstalkd_confirm.py /var/tmp/misrule-servers/beanstalkd-trixie/usr/bin/beanstalkd
 python3 examples/bugs/servers.py replay --misrule "$misrule"
 python3 examples/bugs/servers.py fixed --misrule "$misrule" --jobs "$(nproc)"
